@@ -1,0 +1,10 @@
+"""EfficientTrain++ for OpenMMLab. Importing the package registers all of its parts."""
+
+from . import compat
+
+with compat.quiet_imports():
+    from . import curriculum, datasets, engine, functional, models, weights
+
+from .version import __version__
+
+__all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'weights']

@@ -1,0 +1,5 @@
+import sys
+
+from mmet.cli import main
+
+sys.exit(main())

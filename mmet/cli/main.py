@@ -1,0 +1,42 @@
+"""Parse the command line and hand over to one subcommand."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from mmet.errors import MmetError
+from mmet.version import __version__
+
+COMMANDS = {
+    'train': 'Train a model.',
+    'test': 'Evaluate a checkpoint.',
+    'plan': 'Show what a run will do, without training.',
+    'demo': 'Train the baseline and ET++ side by side, in a few minutes.',
+    'convert': "Convert one of the authors' checkpoints for a config of ours.",
+    'export': 'Write the weights alone, for MMPretrain, MMDetection or MMSegmentation.',
+    'search': 'Search for a curriculum.',
+    'analyze': 'Study what a run learns at which frequencies.',
+    'report': 'Compare runs by accuracy, wall time and compute.',
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog='mmet', description='EfficientTrain++ for OpenMMLab.')
+    parser.add_argument('--version', action='version', version=f'mmet {__version__}')
+    commands = parser.add_subparsers(dest='command', required=True, metavar='COMMAND')
+    for name, summary in COMMANDS.items():
+        subparser = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:
+            command = importlib.import_module(f'mmet.cli.{name}')
+            command.add_arguments(subparser)
+    args = parser.parse_args(argv)
+    try:
+        return command.run(args) or 0
+    except MmetError as error:
+        print(f'mmet {args.command}: error: {error}', file=sys.stderr)
+        return 1

@@ -1,0 +1,5 @@
+"""The input path."""
+
+from . import sources, transforms
+
+__all__ = ['sources', 'transforms']

@@ -1,0 +1,1 @@
+"""Models that take every size of a curriculum with unchanged parameters."""

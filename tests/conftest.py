@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault('OMP_NUM_THREADS', '1')
+os.environ.setdefault('MPLBACKEND', 'Agg')
+
+SHARED = Path(os.environ.get('MMET_SHARED', Path(__file__).resolve().parents[2] / 'shared'))
+
+
+@pytest.fixture(scope='session')
+def shared():
+    """The folder of photographs and reference figures that is kept outside the repository."""
+    if not (SHARED / 'reference').is_dir():
+        pytest.skip('needs the photographs and reference files: set MMET_SHARED to their folder')
+    return SHARED
