@@ -1,0 +1,3 @@
+_base_ = ['convnext_t.py']
+
+model = dict(backbone=dict(arch='small', drop_path_rate=0.4))

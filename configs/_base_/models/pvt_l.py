@@ -1,0 +1,3 @@
+_base_ = ['pvt_t.py']
+
+model = dict(backbone=dict(arch='large', drop_path_rate=0.3))

@@ -1,0 +1,3 @@
+_base_ = ['pvt_t.py']
+
+model = dict(backbone=dict(arch='small'))

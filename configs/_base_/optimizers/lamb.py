@@ -1,0 +1,3 @@
+_base_ = ['adamw.py']
+
+optim_wrapper = dict(optimizer=dict(type='Lamb', lr=8e-3))

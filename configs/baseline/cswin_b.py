@@ -1,0 +1,10 @@
+_base_ = [
+    '../_base_/models/cswin_b.py',
+    '../_base_/datasets/imagenet.py',
+    '../_base_/schedules/baseline.py',
+    '../_base_/optimizers/lamb.py',
+    '../_base_/ema_9998.py',
+]
+
+optim_wrapper = dict(optimizer=dict(eps=1e-6, weight_decay=0.1))
+train_dataloader = dict(batch_size=64)

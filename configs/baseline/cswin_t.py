@@ -1,0 +1,7 @@
+_base_ = [
+    '../_base_/models/cswin_t.py',
+    '../_base_/datasets/imagenet.py',
+    '../_base_/schedules/baseline.py',
+    '../_base_/optimizers/adamw.py',
+    '../_base_/ema_9999.py',
+]

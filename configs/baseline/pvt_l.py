@@ -1,0 +1,8 @@
+_base_ = [
+    '../_base_/models/pvt_l.py',
+    '../_base_/datasets/imagenet.py',
+    '../_base_/schedules/baseline.py',
+    '../_base_/optimizers/adamw_clip.py',
+]
+
+train_dataloader = dict(batch_size=64)

@@ -1,0 +1,8 @@
+_base_ = [
+    '../_base_/models/resnet50.py',
+    '../_base_/datasets/imagenet.py',
+    '../_base_/schedules/baseline.py',
+    '../_base_/optimizers/adamw.py',
+]
+
+train_dataloader = dict(batch_size=256)

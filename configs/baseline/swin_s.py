@@ -1,0 +1,6 @@
+_base_ = [
+    '../_base_/models/swin_s.py',
+    '../_base_/datasets/imagenet.py',
+    '../_base_/schedules/baseline.py',
+    '../_base_/optimizers/adamw_clip.py',
+]

@@ -1,0 +1,9 @@
+_base_ = [
+    '../_base_/models/convnext_s.py',
+    '../_base_/datasets/imagenet_crop.py',
+    '../_base_/schedules/et.py',
+    '../_base_/optimizers/adamw_fp32.py',
+    '../_base_/ema_9999.py',
+]
+
+train_dataloader = dict(batch_size=64)

@@ -1,0 +1,5 @@
+"""Backbones that adapt to the input they are given."""
+
+from .swin import AdaptiveSwinTransformer
+
+__all__ = ['AdaptiveSwinTransformer']
