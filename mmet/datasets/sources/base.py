@@ -1,0 +1,175 @@
+"""An MMPretrain dataset over a compact index."""
+
+from __future__ import annotations
+
+import copy
+import os
+import random
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cv2
+import numpy as np
+from mmcv.transforms import LoadImageFromFile
+from mmengine.dataset import force_full_init
+from mmpretrain.datasets import BaseDataset
+
+from mmet.curriculum.context import current_stage
+from mmet.errors import SetupError, UnreadableImageError
+
+from .index import FileIndex
+from .unreadable import UnreadableFiles
+
+_MOST_REPLACEMENTS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What a dataset found on disk.
+
+    Attributes:
+        folder: The folder that the paths are relative to.
+        index: The files.
+        labels: The label of each tag of the index; None for unlabelled images.
+        classes: The name of each label.
+    """
+
+    folder: str
+    index: FileIndex
+    labels: np.ndarray | None = None
+    classes: tuple[str, ...] = ()
+
+    def path(self, row: int) -> str:
+        """Return the path of a file, with its accents composed or not as they are on disk."""
+        name = self.index.path(row)
+        path = os.path.join(self.folder, name)
+        if name.isascii() or os.path.exists(path):
+            return path
+        forms = [unicodedata.normalize('NFC', name), unicodedata.normalize('NFD', name)]
+        return next(filter(os.path.exists, (os.path.join(self.folder, form) for form in forms)), path)
+
+
+class IndexedDataset(BaseDataset):
+    """Serves the files that a subclass finds in :meth:`read_contents`.
+
+    In training, an unreadable image is reported and replaced by one that depends on its position alone,
+    so a run is the same for any number of workers and after a resume. Anywhere else it is an error.
+
+    Args:
+        data_root: The folder of the dataset.
+        is_training_split: Whether this is the training split. Any split counts as one while a
+            curriculum trains on it, and none does with ``test_mode=True``.
+        max_unreadable: See :class:`UnreadableFiles`.
+        **kwargs: The arguments of MMPretrain's ``BaseDataset``.
+    """
+
+    def __init__(
+        self, data_root: str, is_training_split: bool, max_unreadable: float | None = None, **kwargs: Any
+    ) -> None:
+        self.is_training_split = is_training_split
+        self.max_unreadable = max_unreadable
+        self._rows: np.ndarray | None = None
+        super().__init__(ann_file='', data_root=os.path.expanduser(data_root), **kwargs)
+
+    def read_contents(self) -> Contents:
+        """Find the files, their labels and the classes."""
+        raise NotImplementedError
+
+    def full_init(self) -> None:
+        """Read the dataset, unless that is done."""
+        if self._fully_initialized:  # type: ignore[has-type]
+            return
+        self._contents = self.read_contents()
+        self.data_prefix = dict(img_path=self._contents.folder)
+        if self._contents.classes:
+            self._metainfo['classes'] = self._contents.classes
+        self._fully_initialized = True
+        if self._indices is None:
+            self._unreadable = UnreadableFiles(len(self), self.max_unreadable)
+        else:
+            self.get_subset_(self._indices)
+
+    @force_full_init
+    def __len__(self) -> int:
+        return len(self._contents.index if self._rows is None else self._rows)
+
+    @force_full_init
+    def get_data_info(self, idx: int) -> dict[str, Any]:
+        """Return the path, the label and the position of a sample."""
+        idx = range(len(self))[idx]
+        row = idx if self._rows is None else int(self._rows[idx])
+        info: dict[str, Any] = dict(img_path=self._contents.path(row), sample_idx=idx)
+        if self._contents.labels is not None:
+            info['gt_label'] = int(self._contents.labels[self._contents.index.tag_ids[row]])
+        return info
+
+    @force_full_init
+    def get_gt_labels(self) -> np.ndarray:
+        """Return the label of every sample."""
+        if self._contents.labels is None:
+            raise SetupError(f'The images in {self.img_prefix} were read without labels (with_label=False).')
+        tag_ids = self._contents.index.tag_ids
+        return self._contents.labels[tag_ids if self._rows is None else tag_ids[self._rows]]
+
+    @force_full_init
+    def get_subset_(self, indices: int | Sequence[int]) -> None:
+        """Keep the samples at ``indices``; for a number, that many from the start (or, if negative, the end)."""
+        rows = np.arange(len(self)) if self._rows is None else self._rows
+        if isinstance(indices, int):
+            self._rows = (rows[:indices] if indices >= 0 else rows[indices:]).copy()
+        else:
+            try:
+                self._rows = rows[np.asarray(indices, np.int64)]
+            except IndexError:
+                raise SetupError(
+                    f'`indices` goes past the {len(rows):,} images of {self.img_prefix}.'
+                ) from None
+        self._unreadable = UnreadableFiles(len(self), self.max_unreadable)
+
+    @force_full_init
+    def get_subset(self, indices: int | Sequence[int]) -> IndexedDataset:
+        """Return a subset, which shares the index of this dataset."""
+        subset = copy.copy(self)
+        subset.pipeline = copy.deepcopy(self.pipeline)
+        subset.get_subset_(indices)
+        return subset
+
+    def __getitem__(self, idx: int) -> Any:
+        if self.test_mode or not (self.is_training_split or current_stage()):
+            return self.prepare_data(idx)
+        idx = range(len(self))[idx]
+        replacements = None
+        for _ in range(_MOST_REPLACEMENTS):
+            try:
+                return self.prepare_data(idx)
+            except UnreadableImageError as error:
+                self._unreadable.record(idx, error)
+                last = error
+            replacements = replacements or random.Random(idx)
+            idx = replacements.randrange(len(self))
+        raise SetupError(
+            f'{_MOST_REPLACEMENTS} images in a row are unreadable. Is the disk mounted? Last: {last}'
+        )
+
+    def prepare_data(self, idx: int) -> Any:
+        """Run the pipeline on a sample, and raise UnreadableImageError if any loader fails on its file."""
+        info = self.get_data_info(idx)
+        path = info['img_path']
+        try:
+            data = self.pipeline(info)
+        except (OSError, AssertionError, cv2.error) as error:
+            # The stock loader has no error of its own. It fills `info` in place, so it failed if that has no image.
+            in_stock_loader = isinstance(self.pipeline.transforms[0], LoadImageFromFile) and 'img' not in info
+            if isinstance(error, UnreadableImageError) or not in_stock_loader:
+                raise
+            reason = getattr(error, 'strerror', None) or 'it is empty, damaged or not an image'
+            raise UnreadableImageError(f'Cannot read {path}: {reason}.') from error
+        if data is None:
+            raise UnreadableImageError(f'The pipeline returned nothing for {path}.')
+        return data
+
+    def extra_repr(self) -> list[str]:
+        """Return the lines that ``repr`` adds."""
+        return [f'Root of dataset: \t{self.data_root}']

@@ -1,0 +1,139 @@
+"""Keeping large indexes between runs.
+
+An index is stored with the time stamps of every folder or list that went into it, and is used only
+while all of them are unchanged. It is mapped, not read, so the ranks and workers of a machine share
+one copy.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import logging
+import os
+import sys
+import time
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+from mmengine.logging import print_log
+
+from mmet.files import atomic_write
+
+from .index import FileIndex, Tag
+
+FORMAT_VERSION = 1
+#: Smaller indexes are quick enough to build each time.
+MIN_FILES = 50_000
+#: File systems stamp times coarsely: what changed this recently could change again under the same stamp.
+SETTLE_SECONDS = 2.0
+
+_ARRAYS = ('offsets', 'tag_ids', 'names')
+_ALIGNMENT = 8
+
+Build = Callable[[Callable[[str], None]], FileIndex]
+
+
+def cache_dir() -> Path:
+    """Return the folder of the indexes. It is never in the data folder, which may be read-only."""
+    user_cache = os.environ.get('XDG_CACHE_HOME') or '~/.cache'
+    return Path(os.path.expanduser(os.environ.get('MMET_CACHE_DIR') or f'{user_cache}/mmet')) / 'index'
+
+
+def cached_index(key: str, build: Build) -> FileIndex:
+    """Return the stored index for ``key`` if it is current; else build it, in one process at a time.
+
+    Args:
+        key: Names the source, and every option that changes its index.
+        build: Makes the index. It calls its argument with each folder or file before reading it.
+    """
+    path = cache_dir() / f'{hashlib.sha256(os.fsencode(key)).hexdigest()[:32]}.index'
+    if (index := _load(path)) is not None:
+        return index
+    with _lock(path.with_suffix('.lock')):
+        if (index := _load(path)) is not None:
+            return index
+        settled = time.time_ns() - int(SETTLE_SECONDS * 1e9)
+        stamps: dict[str, list[int]] = {}
+        index = build(lambda source: stamps.update({os.path.abspath(source): _stamp(source)}))
+        # Mounted object stores that keep no times give 0.
+        if len(index) < MIN_FILES or not all(0 < stamp[0] < settled for stamp in stamps.values()):
+            return index
+        try:
+            _store(path, index, stamps)
+        except OSError as error:
+            message = f'Cannot keep the index of {len(index):,} files ({error}). Set MMET_CACHE_DIR.'
+            print_log(message, 'current', logging.WARNING)
+    return _load(path) or index
+
+
+def _stamp(source: str) -> list[int]:
+    """The change time comes first: unlike the modification time, no copy or archiver can set it back."""
+    status = os.stat(source)
+    return [status.st_ctime_ns, status.st_mtime_ns, status.st_size]
+
+
+@contextmanager
+def _lock(path: Path) -> Iterator[None]:
+    """Wait for whoever is building. Where there are no locks each process builds, to the same result.
+
+    A file lock works before the process group exists, and has no collective's time-out.
+    """
+    with ExitStack() as stack:
+        if sys.platform != 'win32':
+            import fcntl
+
+            with suppress(OSError):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(stack.enter_context(open(path, 'wb')), fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                path.unlink()
+
+
+def _store(path: Path, index: FileIndex, stamps: dict[str, list[int]]) -> None:
+    """Write one line of JSON, the arrays, and a checksum of both."""
+    arrays = [getattr(index, name) for name in _ARRAYS]
+    header = {
+        'format_version': FORMAT_VERSION,
+        'stamps': stamps,
+        'tags': [astuple(tag) for tag in index.tags],
+        'notes': index.notes,
+        'arrays': [(array.dtype.str, array.nbytes) for array in arrays],
+    }
+    checksum = 0
+    with atomic_write(path) as file:
+        for part in [memoryview(f'{json.dumps(header)}\n'.encode()), *map(memoryview, arrays)]:
+            for chunk in (part, bytes(-part.nbytes % _ALIGNMENT)):
+                file.write(chunk)
+                checksum = zlib.crc32(chunk, checksum)
+        file.write(checksum.to_bytes(4, 'little'))
+
+
+def _load(path: Path) -> FileIndex | None:
+    """Return None for an index that is absent, stale, damaged or of another format."""
+    try:
+        with open(path, 'rb') as file:
+            header = json.loads(file.readline())
+            start = file.tell()
+            if header['format_version'] != FORMAT_VERSION:
+                return None
+            if any(_stamp(source) != stamp for source, stamp in header['stamps'].items()):
+                return None
+            data = np.asarray(np.memmap(file, np.uint8, 'r'))
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    if zlib.crc32(data[:-4].data).to_bytes(4, 'little') != data[-4:].tobytes():
+        return None
+    arrays = {}
+    for name, (dtype, size) in zip(_ARRAYS, header['arrays']):
+        start += -start % _ALIGNMENT
+        arrays[name] = data[start : start + size].view(dtype)
+        start += size
+    return FileIndex(**arrays, tags=tuple(Tag(*tag) for tag in header['tags']), notes=tuple(header['notes']))

@@ -1,0 +1,129 @@
+"""Images in class folders, or named by a list."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from mmengine.logging import print_log
+from mmpretrain.registry import DATASETS
+
+from mmet.errors import SetupError
+
+from .base import Contents, IndexedDataset
+from .index import IMAGE_EXTENSIONS, FileIndex, first_few
+from .labels import find_classes, label_table
+from .layout import ReadOptions, Split
+from .text import read_lines
+
+_SPOT_CHECKS = 20
+
+
+@DATASETS.register_module()
+class FolderDataset(IndexedDataset):
+    """The images in ``data_root/split/<class>/``, or those listed in ``data_root/meta/<split>.txt``.
+
+    The training split defines the classes; other splits take their labels from it.
+
+    Args:
+        data_root: The folder of the dataset.
+        split: 'train', 'val', or the name of another folder in ``data_root``.
+        data_prefix: The folder of the images, if it is not ``split``.
+        ann_file: The list of the images, if it is not ``meta/<split>.txt``.
+        classes: The class names in the order of their labels, or a file with one on each line.
+        with_label: False takes every image in the folder, for self-supervised training.
+        extensions: The endings of image files, in any letter case.
+        encoding: The code page of a list that is not Unicode.
+        cache: False builds the index each time, for file systems whose folders keep no true times.
+        **kwargs: ``max_unreadable`` (see :class:`IndexedDataset`), and the arguments of MMPretrain's
+            ``BaseDataset``, such as ``pipeline`` and ``indices``.
+    """
+
+    def __init__(
+        self,
+        data_root: str | os.PathLike[str] = '',
+        split: str = '',
+        data_prefix: str | Mapping[str, str] = '',
+        ann_file: str = '',
+        classes: str | Sequence[str] | None = None,
+        with_label: bool = True,
+        extensions: Sequence[str] = IMAGE_EXTENSIONS,
+        encoding: str | None = None,
+        cache: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        root = str(data_root or '')
+        prefix = data_prefix['img_path'] if isinstance(data_prefix, Mapping) else data_prefix
+        if not (root or prefix or ann_file):
+            raise SetupError(
+                'FolderDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.'
+            )
+        self.split = Split.locate(root, split or '', str(prefix or ''), str(ann_file or ''))
+        endings = [extensions] if isinstance(extensions, str) else extensions
+        endings = tuple(f'.{ending.lower().lstrip(".")}' for ending in endings)
+        self._options = ReadOptions(endings, with_label, encoding, cache)
+        if isinstance(classes, (str, os.PathLike)):
+            in_root = os.path.join(self.split.root, classes)
+            path = in_root if os.path.isfile(in_root) else os.path.expanduser(classes)
+            classes = [name for _, name in read_lines(path, encoding)]
+        super().__init__(root, self.split.name == 'train', classes=classes, **kwargs)
+        self.ann_file = self.split.list_file
+
+    def class_names(self) -> tuple[str, ...]:
+        """Return the class names. With ``lazy_init=True``, this lists no class folder."""
+        return find_classes(self.split, self._options, self.CLASSES).names
+
+    def read_contents(self) -> Contents:
+        """Index the split and label it."""
+        split = self.split
+        index = split.read(self._options)
+        for note in index.notes:
+            print_log(f'{split.source}: {note}', 'current', logging.WARNING)
+        labels, names = None, tuple[str, ...]()
+        if self._options.with_label:
+            classes = find_classes(split, self._options, self.CLASSES, index)
+            labels, names = label_table(split, index, classes), classes.names
+            self._warn_of_gaps(labels, names)
+        contents = Contents(_folder_of_list(split, index), index, labels, names)
+        if split.list_file and not self.is_training_split:
+            _require_files(split, contents)
+        summary = f'{len(index):,} images' + (f', {len(names):,} classes' if names else '')
+        print_log(f'{split.source}: {summary}.', 'current')
+        return contents
+
+    def _warn_of_gaps(self, labels: np.ndarray, names: Sequence[str]) -> None:
+        split = self.split
+        unused = [names[label] for label in np.setdiff1d(np.arange(len(names)), labels)]
+        if unused:
+            print_log(f'{split.source} has no images of {first_few(unused)}.', 'current', logging.WARNING)
+        if split.name in ('val', 'test') and split.training_split() is split and self.CLASSES is None:
+            message = (
+                f'There is no training split beside {split.source}, so its classes are its own. If it lacks one '
+                'that the model was trained on, the labels shift: give the dataset `classes`.'
+            )
+            print_log(message, 'current', logging.WARNING)
+
+
+def _folder_of_list(split: Split, index: FileIndex) -> str:
+    """Return the folder that the paths start from: the split's, the root, or the list's own."""
+    if not split.list_file:
+        return split.folder
+    rows = range(0, len(index), max(len(index) // _SPOT_CHECKS, 1))
+    folders = list(dict.fromkeys([split.folder, split.root or '.', os.path.dirname(split.list_file) or '.']))
+    for folder in folders:
+        if any(os.path.exists(Contents(folder, index).path(row)) for row in rows):
+            return folder
+    raise SetupError(
+        f'{split.list_file}, line {index.tags[0].line}: found neither {index.path(0)!r} nor the other images '
+        f'tried in {" or ".join(folders)}. Set `data_prefix` to the folder that the paths start from.'
+    )
+
+
+def _require_files(split: Split, contents: Contents) -> None:
+    """Find out now, not after the first epoch, that validation lacks a file."""
+    paths = map(contents.path, range(len(contents.index)))
+    if split.name and (missing := [path for path in paths if not os.path.exists(path)]):
+        raise SetupError(f'{split.list_file} names images that do not exist: {first_few(missing)}.')

@@ -1,0 +1,169 @@
+"""From tags to labels. The training split defines the classes, and every other split follows it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mmet.errors import SetupError
+
+from .index import FileIndex, Tag, first_few
+from .layout import ReadOptions, Split
+from .scan import class_folders
+
+_WHOLE_NUMBER = re.compile(r'\+?([0-9]{1,18})(?:[.,]0+)?')
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The classes of a dataset, in the order of their labels.
+
+    Attributes:
+        names: What to call them.
+        spellings: What the training data calls them. They differ from ``names`` where the user gives
+            readable names for folders such as ``n01440764``.
+        origin: Where they come from, for messages.
+    """
+
+    names: tuple[str, ...]
+    spellings: tuple[str, ...]
+    origin: str
+
+
+def find_classes(
+    split: Split, options: ReadOptions, given: Sequence[str] | None = None, index: FileIndex | None = None
+) -> Classes:
+    """Return the classes of a split.
+
+    Args:
+        split: Any split.
+        options: How to read a list.
+        given: The user's class names, if any.
+        index: The index of ``split``, if it has been read.
+    """
+    train = split.training_split()
+    train.require()
+    names = None if given is None else tuple(map(str, given))
+    if not train.list_file:
+        found = tuple(map(_composed, class_folders(train.folder)))
+        if not found:
+            train.read(options)  # Stops with the reason.
+    else:
+        index = index if index is not None and train is split else train.read(options)
+        if not _is_numbered(index):
+            found = tuple(sorted({_composed(tag.text) for tag in index.tags}))
+        else:
+            found = _numbered_classes(train.list_file, index, names)
+    if names is None:
+        return Classes(found, found, train.source)
+    matcher = _Matcher(names)
+    renamed = len(names) == len(found) and any(matcher.label(name) is None for name in found)
+    return Classes(names, found if renamed else names, '`classes`')
+
+
+def label_table(split: Split, index: FileIndex, classes: Classes) -> np.ndarray:
+    """Return the label of each tag of ``index``."""
+    matcher = _Matcher(classes.spellings)
+    if not split.list_file:
+        labels = [matcher.label(tag.text) if tag.first_row >= 0 else -1 for tag in index.tags]
+        if unknown := [tag.text for tag, label in zip(index.tags, labels) if label is None]:
+            raise SetupError(
+                f'{split.folder} has classes that are not in {classes.origin}: {first_few(unknown)}. Add them '
+                f'there, correct their spelling, or move them out. The classes are {first_few(classes.names)}.'
+            )
+    elif _is_numbered(index):
+        labels = [_number(split.list_file, tag, classes) for tag in index.tags]
+        _check_numbering(split.list_file, index, labels, classes)
+    else:
+        labels = [matcher.label(tag.text) for tag in index.tags]
+        if None in labels:
+            reason = f'is not a class of {classes.origin} ({first_few(classes.spellings)})'
+            raise _bad_label(split.list_file, index.tags[labels.index(None)], reason)
+    return np.array(labels, np.int64)
+
+
+class _Matcher:
+    """Finds a class by name, in any Unicode form, and in any letter case where that is unambiguous."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._exact = {_composed(name): label for label, name in enumerate(names)}
+        counts = Counter(name.casefold() for name in self._exact)
+        self._folded = {n.casefold(): label for n, label in self._exact.items() if counts[n.casefold()] == 1}
+
+    def label(self, name: str) -> int | None:
+        name = _composed(name)
+        return self._exact.get(name, self._folded.get(name.casefold()))
+
+
+def _composed(name: str) -> str:
+    return unicodedata.normalize('NFC', name)
+
+
+def _is_numbered(index: FileIndex) -> bool:
+    """Whether most rows have a number for a label; a word among them is then a slip, not a class."""
+    numeric = np.array([bool(re.match(r'[-+]?[0-9][0-9.,\s]*$', tag.text)) for tag in index.tags])
+    return bool(numeric.all() or numeric[index.tag_ids].mean() >= 0.5)
+
+
+def _number(list_file: str, tag: Tag, classes: Classes | None = None) -> int:
+    match = _WHOLE_NUMBER.fullmatch(tag.text)
+    if not match:
+        raise _bad_label(list_file, tag, 'is not a whole number from 0 up')
+    if classes and int(match[1]) >= len(classes.names):
+        count = len(classes.names)
+        raise _bad_label(list_file, tag, f'is not in 0…{count - 1}: {classes.origin} has {count} classes')
+    return int(match[1])
+
+
+def _numbered_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Name the labels of a numbered list after their folders, where each has a folder of its own."""
+    limit = Classes(given, given, '`classes`') if given else None
+    tags = {_number(list_file, tag, limit): tag for tag in reversed(index.tags)}
+    folders = {label: _folder_of(index, tag) for label, tag in tags.items()}
+    top = max(tags)
+    if given is None and (top >= 2 * len(tags) or _is_stray(index, tags, folders)):
+        reason = (
+            f'stands apart from the other {len(tags) - 1} labels. Correct it, or, if there really are '
+            f'{top + 1} classes, name them in `classes`'
+        )
+        raise _bad_label(list_file, tags[top], reason)
+    if '' in folders.values() or len(set(folders.values())) < len(folders):
+        folders = {}
+    return tuple(folders.get(label, str(label)) for label in range(len(given) if given else top + 1))
+
+
+def _is_stray(index: FileIndex, tags: dict[int, Tag], folders: dict[int, str]) -> bool:
+    """Whether the highest label is on one row only, and follows a gap or is in another class's folder."""
+    top = max(tags)
+    others = [folder for label, folder in folders.items() if label != top]
+    misplaced = len(others) == len(set(others)) > 1 and folders[top] in others
+    alone = np.count_nonzero(index.tag_ids == index.tags.index(tags[top])) == 1
+    return bool(others) and alone and (misplaced or top - 1 not in tags)
+
+
+def _check_numbering(
+    list_file: str, index: FileIndex, labels: Sequence[int | None], classes: Classes
+) -> None:
+    """Refuse a list that numbers the class folders in another order than training does."""
+    matcher = _Matcher(classes.spellings)
+    expected = [matcher.label(_folder_of(index, tag)) for tag in index.tags]
+    if any(label is None for label in expected) or len(set(expected)) < len(expected):
+        return
+    differing = [(tag, wanted) for tag, label, wanted in zip(index.tags, labels, expected) if label != wanted]
+    if len(differing) > 1 and not all(name.isdigit() for name in classes.spellings):
+        tag, wanted = differing[0]
+        reason = f'is given to an image of {_folder_of(index, tag)!r}, which is {wanted} in {classes.origin}'
+        raise _bad_label(list_file, tag, reason)
+
+
+def _folder_of(index: FileIndex, tag: Tag) -> str:
+    return _composed(index.path(tag.first_row).rpartition('/')[0].rpartition('/')[2])
+
+
+def _bad_label(list_file: str, tag: Tag, reason: str) -> SetupError:
+    return SetupError(f'{list_file}, line {tag.line}: the label {tag.text!r} {reason}.')

@@ -1,0 +1,104 @@
+"""Finding the images in a tree of class folders."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from mmet.errors import SetupError
+
+from .index import FileIndex, IndexBuilder, first_few
+
+# What archivers, file servers and operating systems leave behind without a leading dot.
+_LITTER = frozenset(
+    {'__MACOSX', '__pycache__', '@eaDir', '#recycle', 'lost+found', '$RECYCLE.BIN'}
+    | {'System Volume Information', 'Thumbs.db', 'desktop.ini'}
+)
+
+
+def class_folders(root: str) -> list[str]:
+    """Return the names of the visible folders in ``root``, in the order of their labels."""
+    names = [entry.name for entry in _visible(root) if os.path.isdir(entry.path)]
+    return sorted(names, key=lambda name: unicodedata.normalize('NFC', name))
+
+
+def scan_folders(
+    root: str, extensions: tuple[str, ...], with_label: bool, watch: Callable[[str], None]
+) -> FileIndex:
+    """Index the images under ``root``, each tagged with the top folder that it is in.
+
+    Args:
+        root: The folder of a split.
+        extensions: The endings of image files, in lower case.
+        with_label: False takes every image, in a class folder or not, with an empty tag.
+        watch: Called with each folder before it is listed.
+    """
+    builder = IndexBuilder()
+    walker = _Walker(extensions, watch)
+    above = frozenset(map(_identity, Path(root).resolve().parents))
+    notes = []
+    if with_label:
+        watch(root)
+        loose = sorted(e.name for e in _visible(root) if not os.path.isdir(e.path) and walker.takes(e))
+        if loose:
+            notes.append(f'Left out, because they are in no class folder: {first_few(loose)}.')
+        for name in class_folders(root):
+            paths = sorted(walker.images(os.path.join(root, name), f'{name}/', above | {_identity(root)}))
+            for path in paths:
+                builder.add(path, name)
+            if not paths:
+                builder.add_empty(name)
+    else:
+        for path in sorted(walker.images(root, '', above)):
+            builder.add(path, '')
+    if walker.passed_over:
+        kinds = ', '.join(f'{count} {kind}' for kind, count in walker.passed_over.most_common(5))
+        notes.append(f'Left out, because `extensions` does not name them as images: {kinds}.')
+    return builder.build(notes)
+
+
+class _Walker:
+    """Walks folders through their links, and counts the files that are not images."""
+
+    def __init__(self, extensions: tuple[str, ...], watch: Callable[[str], None]) -> None:
+        self.extensions = extensions
+        self.watch = watch
+        self.passed_over: Counter[str] = Counter()
+
+    def images(self, folder: str, prefix: str, above: frozenset[tuple[int, int]]) -> Iterator[str]:
+        identity = _identity(folder)
+        if identity in above:  # A link back up the tree.
+            return
+        self.watch(folder)
+        for entry in _visible(folder):
+            if os.path.isdir(entry.path) if entry.is_symlink() else entry.is_dir():
+                yield from self.images(entry.path, f'{prefix}{entry.name}/', above | {identity})
+            elif self.takes(entry):
+                yield prefix + entry.name
+
+    def takes(self, entry: os.DirEntry[str]) -> bool:
+        if entry.name.lower().endswith(self.extensions):
+            return True
+        if entry.is_symlink() and not os.path.exists(entry.path):
+            raise SetupError(
+                f'{entry.path} is a link to {os.readlink(entry.path)}, which does not exist. '
+                'Mount what it points to, or remove it: a lost folder would change the data or the labels.'
+            )
+        self.passed_over[os.path.splitext(entry.name)[1].lower() or 'without extension'] += 1
+        return False
+
+
+def _visible(folder: str) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as entries:
+            return [entry for entry in entries if entry.name[0] != '.' and entry.name not in _LITTER]
+    except OSError as error:
+        raise SetupError(f'Cannot list the folder {folder}: {error.strerror}.') from None
+
+
+def _identity(folder: str | Path) -> tuple[int, int]:
+    status = os.stat(folder)
+    return status.st_dev, status.st_ino
