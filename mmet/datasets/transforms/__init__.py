@@ -1,1 +1,22 @@
 """Pipeline transforms."""
+
+from .fast import FastPackInputs, FastRandomErasing, FastRandomFlip
+from .filters import HighPassFilter, LowPassFilter
+from .loading import LoadImage, LoadLowFreqResizedCrop, LoadResizedCrop
+from .low_freq import LanczosLowFreqResize, LowFreqCrop, PlainDownsample
+from .rand_augment import CurriculumRandAugment
+
+__all__ = [
+    'CurriculumRandAugment',
+    'FastPackInputs',
+    'FastRandomErasing',
+    'FastRandomFlip',
+    'HighPassFilter',
+    'LanczosLowFreqResize',
+    'LoadImage',
+    'LoadLowFreqResizedCrop',
+    'LoadResizedCrop',
+    'LowFreqCrop',
+    'LowPassFilter',
+    'PlainDownsample',
+]

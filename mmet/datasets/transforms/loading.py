@@ -1,0 +1,196 @@
+"""Transforms that start a pipeline."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+from mmcv.transforms import BaseTransform
+from mmengine import fileio
+from mmpretrain.datasets.transforms import RandomResizedCrop
+from mmpretrain.registry import TRANSFORMS
+
+from ...curriculum import current_stage
+from ...errors import SetupError, UnreadableImageError
+from ...functional import as_shape, resize_image
+from ...functional.resize import KERNELS
+from ._results import get_image, set_image
+from .decoding import MAX_PIXELS, EncodedImage, open_image
+
+# libjpeg's reduced decoding is close to a box filter, which aliases. It is used only as far as leaves
+# this factor to the Lanczos kernel, which then removes the band that the aliases fall in.
+_MIN_LANCZOS_FACTOR = 3
+
+
+@TRANSFORMS.register_module()
+class LoadImage(BaseTransform):
+    """Load ``img_path`` as an upright BGR uint8 image, whatever its format, depth or colour mode.
+
+    An image that the dataset has already put in ``img`` is kept. A missing, empty, truncated or oversized
+    file raises :class:`~mmet.errors.UnreadableImageError`.
+
+    Args:
+        max_pixels: A file whose header states more pixels is refused before it is decoded.
+        backend_args: For :func:`mmengine.fileio.get`, if the files are not on a local disk.
+    """
+
+    def __init__(self, max_pixels: int = MAX_PIXELS, backend_args: dict | None = None) -> None:
+        if not isinstance(max_pixels, Real) or not max_pixels >= 1:
+            raise SetupError(f'`max_pixels` must be a positive number: got {max_pixels!r}.')
+        self.max_pixels = max_pixels
+        self.backend_args = backend_args
+
+    def transform(self, results: dict) -> dict:
+        source = self._open(results)
+        return set_image(results, source.decode() if isinstance(source, EncodedImage) else source)
+
+    def _open(self, results: dict) -> EncodedImage | np.ndarray:
+        """Set ``ori_shape``, and return the image: still encoded if it is a JPEG, which can be read in part."""
+        source: EncodedImage | np.ndarray
+        if results.get('img') is not None:
+            source = get_image(results, self)
+            results.setdefault('ori_shape', source.shape[:2])
+            return source
+        if results.get('img_path') is None:
+            raise SetupError(
+                f'{type(self).__name__} needs `img_path` or `img`: the sample has {list(results)}.'
+            )
+        path = os.fspath(results['img_path'])
+        encoded = open_image(path, self._read(path), self.max_pixels)
+        source = encoded if encoded.is_jpeg else encoded.decode()
+        results['ori_shape'] = source.shape[:2]
+        return source
+
+    def _read(self, path: str) -> bytes:
+        try:
+            if self.backend_args is not None or '://' in path:
+                return bytes(fileio.get(path, backend_args=self.backend_args))
+            with open(path, 'rb', buffering=0) as file:
+                return file.read()
+        except OSError as error:
+            raise UnreadableImageError(f'Cannot read the image {path}: {error.strerror or error}.') from error
+
+    def __repr__(self) -> str:
+        settings = (f'{name}={value!r}' for name, value in vars(self).items() if not name.startswith('_'))
+        return f'{type(self).__name__}({", ".join(settings)})'
+
+
+class _LoadCrop(LoadImage):
+    """Draws ``RandomResizedCrop``'s box from the file's header, and decodes no more than it needs."""
+
+    def __init__(
+        self,
+        crop_ratio_range: Sequence[float],
+        aspect_ratio_range: Sequence[float],
+        max_attempts: int,
+        max_pixels: int,
+        backend_args: dict | None,
+    ) -> None:
+        super().__init__(max_pixels, backend_args)
+        self.crop_ratio_range = _checked_range(crop_ratio_range, 'crop_ratio_range')
+        self.aspect_ratio_range = _checked_range(aspect_ratio_range, 'aspect_ratio_range')
+        if not isinstance(max_attempts, int) or max_attempts < 0:
+            raise SetupError(f'`max_attempts` must be an integer, 0 or more: got {max_attempts!r}.')
+        self._boxes = RandomResizedCrop(1, self.crop_ratio_range, self.aspect_ratio_range, max_attempts)
+
+    def _load_crop(self, results: dict, shape: tuple[int, int], kernel: str, may_reduce: bool) -> dict:
+        source = self._open(results)
+        top, left, height, width = self._boxes.rand_crop_params(source)
+        bottom, right = top + max(height, 1), left + max(width, 1)
+        reduction = 1
+        if isinstance(source, EncodedImage):
+            spare = min(height / shape[0], width / shape[1]) / _MIN_LANCZOS_FACTOR
+            while may_reduce and reduction < 8 and 2 * reduction <= spare:
+                reduction *= 2
+            source = source.decode(bottom, reduction)
+        if reduction == 1:
+            return set_image(results, resize_image(source[top:bottom, left:right], shape, kernel))
+        y0, x0, y1, x1 = (edge / reduction for edge in (top, left, bottom, right))
+        window = source[int(y0) : math.ceil(y1), int(x0) : math.ceil(x1)]
+        box = (x0 % 1, y0 % 1, x1 - int(x0), y1 - int(y0))
+        return set_image(results, resize_image(window, shape, kernel, box))
+
+
+@TRANSFORMS.register_module()
+class LoadResizedCrop(_LoadCrop):
+    """``LoadImage`` and ``RandomResizedCrop(backend='pillow')`` in one faster step, at a fixed size.
+
+    Args:
+        scale: The side of the result, or its (height, width). The stage does not change it.
+        crop_ratio_range: The range of the crop's share of the image's area.
+        aspect_ratio_range: The range of the crop's width over its height.
+        interpolation: ``'bicubic'``, ``'bilinear'`` or ``'lanczos'``.
+        max_attempts: How many boxes to draw before taking a central one.
+        max_pixels: As in :class:`LoadImage`.
+        backend_args: As in :class:`LoadImage`.
+    """
+
+    def __init__(
+        self,
+        scale: int | Sequence[int] = 224,
+        crop_ratio_range: Sequence[float] = (0.08, 1.0),
+        aspect_ratio_range: Sequence[float] = (3 / 4, 4 / 3),
+        interpolation: str = 'bicubic',
+        max_attempts: int = 10,
+        max_pixels: int = MAX_PIXELS,
+        backend_args: dict | None = None,
+    ) -> None:
+        if interpolation not in KERNELS:
+            raise SetupError(f'`interpolation` must be one of {list(KERNELS)}: got {interpolation!r}.')
+        self.scale = as_shape(scale, 'scale')
+        self.interpolation = interpolation
+        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args)
+
+    def transform(self, results: dict) -> dict:
+        return self._load_crop(results, self.scale, self.interpolation, may_reduce=False)
+
+
+@TRANSFORMS.register_module()
+class LoadLowFreqResizedCrop(_LoadCrop):
+    """The fast path: decode, crop at random and low-pass straight to B x B, so that augmentation runs at B.
+
+    Args:
+        size: A fixed B. By default B is the stage's.
+        crop_ratio_range: The range of the crop's share of the image's area.
+        aspect_ratio_range: The range of the crop's width over its height.
+        final_size: The B to use outside a curriculum, as when browsing the dataset.
+        max_attempts: How many boxes to draw before taking a central one.
+        max_pixels: As in :class:`LoadImage`.
+        backend_args: As in :class:`LoadImage`.
+    """
+
+    def __init__(
+        self,
+        size: int | None = None,
+        crop_ratio_range: Sequence[float] = (0.08, 1.0),
+        aspect_ratio_range: Sequence[float] = (3 / 4, 4 / 3),
+        final_size: int | None = None,
+        max_attempts: int = 10,
+        max_pixels: int = MAX_PIXELS,
+        backend_args: dict | None = None,
+    ) -> None:
+        self.size = size
+        self.final_size = final_size
+        self._fixed_shape = None if size is None else as_shape(size)
+        self._final_shape = None if final_size is None else as_shape(final_size, 'final_size')
+        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args)
+
+    def transform(self, results: dict) -> dict:
+        stage = current_stage()
+        shape = self._fixed_shape or (self._final_shape if stage is None else (stage.size, stage.size))
+        if shape is None:
+            raise SetupError(
+                'LoadLowFreqResizedCrop has no size: it was called outside CurriculumTrainLoop. '
+                'Set `final_size` for the size to use there, or `size` for a fixed one.'
+            )
+        return self._load_crop(results, shape, 'lanczos', may_reduce=True)
+
+
+def _checked_range(bounds: Sequence[float], name: str) -> tuple[float, float]:
+    numbers = isinstance(bounds, (list, tuple)) and all(isinstance(bound, Real) for bound in bounds)
+    if not (numbers and len(bounds) == 2 and 0 < bounds[0] <= bounds[1] < math.inf):
+        raise SetupError(f'`{name}` must be (min, max), with 0 < min <= max: got {bounds!r}.')
+    return bounds[0], bounds[1]

@@ -1,0 +1,108 @@
+"""Transforms that shrink a full-size image to the stage's size."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+import torch
+from mmcv.transforms import BaseTransform
+from mmpretrain.registry import TRANSFORMS
+
+from ...curriculum import current_stage
+from ...errors import SetupError
+from ...functional import as_shape, low_freq_crop, resize_image
+from ._results import get_image, set_image
+
+
+def apply_to_planes(function: Callable[[torch.Tensor], torch.Tensor], img: np.ndarray) -> np.ndarray:
+    """Run a function of ``(C, H, W)`` tensors on an ``(H, W, C)`` or ``(H, W)`` array, in float32."""
+    planes = np.ascontiguousarray(np.atleast_3d(img).transpose(2, 0, 1), dtype=np.float32)
+    result = function(torch.from_numpy(planes)).numpy()
+    return result[0] if img.ndim == 2 else np.stack(result, axis=-1)
+
+
+class _Shrink(BaseTransform):
+    """Brings ``img`` to ``size``, or else to the stage's size. With neither, it stays at its full size."""
+
+    def __init__(self, size: int | None = None) -> None:
+        self.size = size
+        self._fixed_shape = None if size is None else as_shape(size)
+
+    def transform(self, results: dict) -> dict:
+        img = get_image(results, self)
+        return set_image(results, self._shrink(img, self._fixed_shape or self._stage_shape(img)))
+
+    def _stage_shape(self, img: np.ndarray) -> tuple[int, int]:
+        height, width = img.shape[:2]
+        stage = current_stage()
+        if stage is None:
+            return height, width
+        if min(height, width) < stage.size:
+            raise SetupError(
+                f'{type(self).__name__} got a {height}x{width} image in a stage of size {stage.size}. The crop '
+                f'before it must give the final size: set its `scale` to {stage.final_size}, '
+                'or change `train_cfg.final_size`.'
+            )
+        return stage.size, stage.size
+
+    @abstractmethod
+    def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray: ...
+
+    def __repr__(self) -> str:
+        return f'{type(self).__name__}(size={self.size})'
+
+
+@TRANSFORMS.register_module()
+class LowFreqCrop(_Shrink):
+    """The exact low-frequency crop, Eq. 1. The image becomes float32, since it rings past 0...255.
+
+    Args:
+        size: A fixed B. By default B is the stage's, and outside a curriculum the image's own.
+    """
+
+    def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        if img.shape[:2] == shape:
+            return img.astype(np.float32, copy=False)
+        return apply_to_planes(lambda planes: low_freq_crop(planes, shape), img)
+
+
+@TRANSFORMS.register_module()
+class LanczosLowFreqResize(_Shrink):
+    """The efficient low-frequency down-sampling: a Lanczos kernel widened by the scale.
+
+    Args:
+        size: A fixed B. By default B is the stage's, and outside a curriculum the image's own.
+    """
+
+    def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        return img if img.shape[:2] == shape else resize_image(img, shape, 'lanczos')
+
+
+@TRANSFORMS.register_module()
+class PlainDownsample(_Shrink):
+    """Down-sampling with no low-pass filter, which lets high frequencies alias: the paper's ablation.
+
+    Args:
+        size: A fixed B. By default B is the stage's, and outside a curriculum the image's own.
+        interpolation: ``'nearest'``, ``'bilinear'`` or ``'bicubic'``.
+    """
+
+    _CODES = {'nearest': cv2.INTER_NEAREST_EXACT, 'bilinear': cv2.INTER_LINEAR, 'bicubic': cv2.INTER_CUBIC}
+
+    def __init__(self, size: int | None = None, interpolation: str = 'nearest') -> None:
+        super().__init__(size)
+        if interpolation not in self._CODES:
+            raise SetupError(f'`interpolation` must be one of {list(self._CODES)}: got {interpolation!r}.')
+        self.interpolation = interpolation
+
+    def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+        if img.shape[:2] == shape:
+            return img
+        small = cv2.resize(img, shape[::-1], interpolation=self._CODES[self.interpolation])
+        return small.reshape(*shape, *img.shape[2:])
+
+    def __repr__(self) -> str:
+        return f'{type(self).__name__}(size={self.size}, interpolation={self.interpolation!r})'

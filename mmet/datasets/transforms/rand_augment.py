@@ -1,0 +1,118 @@
+"""RandAugment whose magnitude follows the curriculum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import mmcv
+import numpy as np
+from mmpretrain.datasets.transforms import auto_augment as stock
+from mmpretrain.registry import TRANSFORMS
+
+from ...curriculum import current_stage
+from ...errors import SetupError
+from ...functional import photometric
+from ...functional.resize import is_colour_uint8, unflip
+from ._results import get_image
+
+
+@TRANSFORMS.register_module()
+class CurriculumRandAugment(stock.RandAugment):
+    """RandAugment at ``magnitude_level`` times the stage's strength; outside a curriculum, at ``magnitude_level``.
+
+    It takes RandAugment's arguments and any of its policies, and draws the same random numbers. On 8-bit
+    colour images, MMPretrain's usual operations run as faster equivalents.
+    """
+
+    def __init__(
+        self,
+        policies: str | list[dict],
+        num_policies: int,
+        magnitude_level: float,
+        magnitude_std: float | str = 0.0,
+        total_level: int = 10,
+        hparams: dict | None = None,
+    ) -> None:
+        hparams = dict(pad_val=128) if hparams is None else hparams
+        try:
+            super().__init__(policies, num_policies, magnitude_level, magnitude_std, total_level, hparams)
+        except AssertionError as error:
+            raise SetupError(f'CurriculumRandAugment: {error}') from error
+        if not self.policies:
+            raise SetupError('CurriculumRandAugment: `policies` is empty.')
+
+    def transform(self, results: dict) -> dict | None:
+        get_image(results, self)
+        stage = current_stage()
+        level = self.magnitude_level * (1 if stage is None else stage.strength)
+        # mmcv's wrappers replay random draws by caching them inside the stock methods.
+        replaying = getattr(self, '_cache_enabled', False)
+        for index in self.random_policy_indices() if replaying else self._draw_indices():
+            op = self.transforms[index]
+            if 'magnitude_range' in self.policies[index]:
+                op.magnitude_level = level
+            tuned = _TUNED.get(type(op))
+            if tuned is None or replaying or not is_colour_uint8(results['img']):
+                results = op(results)
+                if results is None:
+                    return None
+            elif np.random.rand() <= op.prob:
+                results['img'] = tuned(op, unflip(results['img']))
+        return results
+
+    def _draw_indices(self) -> list[int]:
+        return [np.random.randint(len(self.policies)) for _ in range(self.num_policies)]
+
+
+def _magnitude(op: Any, fixed: float | None) -> float:
+    """Return the policy's fixed value, or draw one from its range."""
+    if fixed is not None:
+        return fixed
+    level = op.magnitude_level
+    if op.magnitude_std == 'inf':
+        level = np.random.uniform(0, level)
+    elif op.magnitude_std > 0:
+        level = min(max(np.random.normal(level, op.magnitude_std), 0), op.total_level)
+    weakest, strongest = op.magnitude_range
+    return level / op.total_level * (strongest - weakest) + weakest
+
+
+def _signed(op: Any, fixed: float | None) -> float:
+    magnitude = _magnitude(op, fixed)
+    return -magnitude if np.random.rand() < op.random_negative_prob else magnitude
+
+
+def _blend(adjust: Callable[[np.ndarray, float], np.ndarray]) -> Callable[[Any, np.ndarray], np.ndarray]:
+    return lambda op, img: adjust(img, 1 + _signed(op, op.magnitude))
+
+
+def _rotate(op: Any, img: np.ndarray) -> np.ndarray:
+    return mmcv.imrotate(img, _signed(op, op.angle), op.center, op.scale, op.pad_val, op.interpolation)
+
+
+def _shear(op: Any, img: np.ndarray) -> np.ndarray:
+    return mmcv.imshear(img, _signed(op, op.magnitude), op.direction, op.pad_val, op.interpolation)
+
+
+def _translate(op: Any, img: np.ndarray) -> np.ndarray:
+    offset = _signed(op, op.magnitude) * img.shape[1 if op.direction == 'horizontal' else 0]
+    return mmcv.imtranslate(img, offset, op.direction, op.pad_val, op.interpolation)
+
+
+# By exact class, so that a subclass runs its own code.
+_TUNED: dict[type, Callable[[Any, np.ndarray], np.ndarray]] = {
+    stock.AutoContrast: lambda op, img: photometric.auto_contrast(img),
+    stock.Equalize: lambda op, img: photometric.equalize(img),
+    stock.Invert: lambda op, img: photometric.invert(img),
+    stock.Posterize: lambda op, img: photometric.posterize(img, _magnitude(op, op.bits)),
+    stock.Solarize: lambda op, img: photometric.solarize(img, _magnitude(op, op.thr)),
+    stock.SolarizeAdd: lambda op, img: photometric.solarize_add(img, _magnitude(op, op.magnitude), op.thr),
+    stock.Brightness: _blend(photometric.adjust_brightness),
+    stock.ColorTransform: _blend(photometric.adjust_color),
+    stock.Contrast: _blend(photometric.adjust_contrast),
+    stock.Sharpness: _blend(photometric.adjust_sharpness),
+    stock.Rotate: _rotate,
+    stock.Shear: _shear,
+    stock.Translate: _translate,
+}

@@ -1,0 +1,80 @@
+"""mmcv's colour operations for ``(H, W, 3)`` uint8 images, by look-up tables and 8-bit arithmetic."""
+
+from __future__ import annotations
+
+import cv2
+import numpy as np
+
+_LEVELS = np.arange(256)
+_RAMP = _LEVELS.astype(np.uint8)
+_SMOOTH = np.array([[1, 1, 1], [1, 5, 1], [1, 1, 1]]) / 13
+# OpenCV rounds to the nearest level where mmcv rounds down.
+_ROUND_DOWN = -0.4999
+
+
+def auto_contrast(img: np.ndarray) -> np.ndarray:
+    """Stretch each channel to the full range."""
+    planes = list(cv2.split(img))
+    for plane in planes:
+        low, high = cv2.minMaxLoc(plane)[:2]
+        if low < high and high - low < 255:
+            scale = 255 / (high - low)
+            cv2.LUT(plane, _table(_LEVELS * scale - low * scale), plane)
+    return cv2.merge(planes)
+
+
+def equalize(img: np.ndarray) -> np.ndarray:
+    """Flatten each channel's histogram."""
+    planes = list(cv2.split(img))
+    for plane in planes:
+        counts = cv2.calcHist([plane], [0], None, [256], [0, 256]).ravel().astype(np.int64)
+        step = (plane.size - int(counts[counts.nonzero()[0][-1]])) // 255
+        if step:
+            cv2.LUT(plane, _table((counts.cumsum() - counts + step // 2) // step), plane)
+    return cv2.merge(planes)
+
+
+def invert(img: np.ndarray) -> np.ndarray:
+    """Return the negative."""
+    return ~img
+
+
+def posterize(img: np.ndarray, bits: float) -> np.ndarray:
+    """Keep the ``ceil(bits)`` highest bits."""
+    return img & np.uint8(0xFF00 >> int(np.ceil(bits)) & 0xFF)
+
+
+def solarize(img: np.ndarray, threshold: float) -> np.ndarray:
+    """Invert the levels from ``threshold`` up."""
+    return cv2.LUT(img, np.where(threshold > _LEVELS, _RAMP, ~_RAMP))
+
+
+def solarize_add(img: np.ndarray, amount: float, threshold: float) -> np.ndarray:
+    """Add ``amount`` to the levels below ``threshold``."""
+    return cv2.LUT(img, _table(np.where(threshold > _LEVELS, _LEVELS + amount, _LEVELS)))
+
+
+def adjust_brightness(img: np.ndarray, factor: float) -> np.ndarray:
+    """Blend with black; a factor of 1 changes nothing."""
+    return cv2.LUT(img, _table(_LEVELS * factor))
+
+
+def adjust_contrast(img: np.ndarray, factor: float) -> np.ndarray:
+    """Blend with the mean grey level."""
+    mean = round(cv2.mean(cv2.cvtColor(img, cv2.COLOR_BGR2GRAY))[0])
+    return cv2.LUT(img, _table(_LEVELS * factor + mean * (1 - factor)))
+
+
+def adjust_color(img: np.ndarray, factor: float) -> np.ndarray:
+    """Blend with the image in grey."""
+    grey = cv2.cvtColor(cv2.cvtColor(img, cv2.COLOR_BGR2GRAY), cv2.COLOR_GRAY2BGR)
+    return cv2.addWeighted(img, factor, grey, 1 - factor, 0)
+
+
+def adjust_sharpness(img: np.ndarray, factor: float) -> np.ndarray:
+    """Blend with the smoothed image."""
+    return cv2.addWeighted(img, factor, cv2.filter2D(img, -1, _SMOOTH), 1 - factor, _ROUND_DOWN)
+
+
+def _table(levels: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(levels, 0), 255).astype(np.uint8)

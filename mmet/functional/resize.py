@@ -1,0 +1,122 @@
+"""Resizing with a kernel that is widened by the scale, and so low-passes, as Pillow's kernels are."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+from PIL import Image
+
+from ._tensors import as_float_images, as_shape, constant, no_autocast
+
+try:
+    import cykooz_resizer as simd
+except ImportError:
+    simd = None  # type: ignore[assignment]
+
+# Each kernel's name in Pillow and in the SIMD resizer.
+KERNELS = {
+    'bilinear': (Image.Resampling.BILINEAR, 'bilinear'),
+    'bicubic': (Image.Resampling.BICUBIC, 'catmull_rom'),
+    'lanczos': (Image.Resampling.LANCZOS, 'lanczos3'),
+}
+_LOBES = 3
+
+
+def lanczos_resize(tensor: torch.Tensor, size: int | Sequence[int]) -> torch.Tensor:
+    """Resize with Pillow's Lanczos kernel, without rounding or clipping.
+
+    Args:
+        tensor: Real images of shape ``(..., H, W)``, on any device.
+        size: The side B, or (height, width).
+
+    Returns:
+        Images of shape ``(..., B, B)``: float64 for a float64 input, otherwise float32.
+    """
+    images, (height, width) = as_float_images(tensor), as_shape(size)
+    if images.shape[-2:] == (height, width):
+        return images
+    left = _lanczos_matrix(images.shape[-2], height, images.dtype, images.device)
+    right = _lanczos_matrix(images.shape[-1], width, images.dtype, images.device)
+    with no_autocast(images.device):
+        return left @ (images @ right.T)
+
+
+def resize_image(
+    img: np.ndarray,
+    shape: tuple[int, int],
+    kernel: str = 'lanczos',
+    box: tuple[float, float, float, float] | None = None,
+) -> np.ndarray:
+    """Resize one image as Pillow does, with SIMD instructions where it is 8-bit colour.
+
+    Args:
+        img: An array of shape ``(H, W)`` or ``(H, W, C)``.
+        shape: The height and width of the result.
+        kernel: ``'lanczos'``, ``'bicubic'`` or ``'bilinear'``.
+        box: The (left, top, right, bottom) of the part to resize, in pixels, if not the whole image.
+
+    Returns:
+        A new array: uint8 for a uint8 input, otherwise float32.
+    """
+    pillow_kernel, simd_kernel = KERNELS[kernel]
+
+    def with_pillow(array: np.ndarray) -> np.ndarray:
+        return np.array(Image.fromarray(array).resize(shape[::-1], pillow_kernel, box))
+
+    if is_colour_uint8(img):
+        img = unflip(img)
+        return with_pillow(img) if simd is None else _with_simd(img, shape, simd_kernel, box)
+    img = img if img.dtype == np.uint8 else img.astype(np.float32, copy=False)
+    if img.ndim == 2:
+        return with_pillow(img)
+    return np.stack([with_pillow(img[..., channel]) for channel in range(img.shape[2])], axis=-1)
+
+
+def is_colour_uint8(img: np.ndarray) -> bool:
+    """Whether ``img`` is the usual ``(H, W, 3)`` uint8 array, which the tuned operations take."""
+    return img.dtype == np.uint8 and img.ndim == 3 and img.shape[2] == 3
+
+
+def unflip(img: np.ndarray) -> np.ndarray:
+    """Put in memory order the view that ``RandomFlip`` leaves, which NumPy would copy byte by byte."""
+    return cv2.flip(img[:, ::-1], 1) if img.strides[1] < 0 else img
+
+
+def _with_simd(
+    img: np.ndarray, shape: tuple[int, int], kernel: str, box: tuple[float, float, float, float] | None
+) -> np.ndarray:
+    options = _simd_options(kernel)
+    if box is not None:
+        left, top, right, bottom = box
+        options = options.copy()
+        options.crop_box = simd.CropBox(left, top, right - left, bottom - top)
+    # OpenCV copies a window of a larger image row by row, which is faster than `tobytes` on the view.
+    pixels = (img if img.flags.c_contiguous else cv2.copyTo(img, None)).tobytes()
+    source = simd.ImageData(img.shape[1], img.shape[0], simd.PixelType.U8x3, pixels)
+    target = simd.ImageData(shape[1], shape[0], simd.PixelType.U8x3)
+    _simd_resizer().resize(source, target, options)
+    return np.frombuffer(target.get_buffer(), np.uint8).reshape(*shape, 3).copy()
+
+
+@lru_cache
+def _simd_resizer() -> Any:
+    return simd.Resizer()
+
+
+@lru_cache
+def _simd_options(kernel: str) -> Any:
+    return simd.ResizeOptions(simd.ResizeAlg.convolution(simd.FilterType[kernel]), use_alpha=False)
+
+
+@lru_cache(maxsize=64)
+def _lanczos_matrix(length: int, size: int, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+    scale = length / size
+    centres = (np.arange(size) + 0.5) * scale
+    distance = (np.arange(length) + 0.5 - centres[:, None]) / max(scale, 1.0)
+    weights = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
+    return constant(weights / weights.sum(axis=1, keepdims=True), dtype, device)
