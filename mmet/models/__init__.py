@@ -2,6 +2,21 @@
 
 from mmet.compat.vit_init import ViTTruncNormalInit
 
-from .backbones import AdaptiveSwinTransformer
+from .backbones import AdaptiveSwinTransformer, CAFormer, CSWinTransformer, PyramidVisionTransformerV1
+from .data_preprocessor import CurriculumDataPreprocessor
+from .mae import AdaptiveMAE, AdaptiveMAEDecoder, AdaptiveMAEViT, MAEHOGHead
+from .metaformer_head import MetaFormerClsHead
 
-__all__ = ['AdaptiveSwinTransformer', 'ViTTruncNormalInit']
+__all__ = [
+    'AdaptiveMAE',
+    'AdaptiveMAEDecoder',
+    'AdaptiveMAEViT',
+    'AdaptiveSwinTransformer',
+    'CAFormer',
+    'CSWinTransformer',
+    'CurriculumDataPreprocessor',
+    'MAEHOGHead',
+    'MetaFormerClsHead',
+    'PyramidVisionTransformerV1',
+    'ViTTruncNormalInit',
+]

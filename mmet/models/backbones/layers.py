@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 
 
 def add_branch(x: Tensor, branch: Tensor, drop_rate: float) -> Tensor:
@@ -13,3 +14,41 @@ def add_branch(x: Tensor, branch: Tensor, drop_rate: float) -> Tensor:
     keep = 1 - drop_rate
     draws = torch.rand((x.shape[0],) + (1,) * (x.ndim - 1), device=x.device)
     return torch.addcmul(x, branch, ((draws + keep).floor() / keep).to(branch.dtype))
+
+
+def attend(query: Tensor, key: Tensor, value: Tensor, num_heads: int) -> Tensor:
+    """Apply fused multi-head attention to ``(batch, tokens, channels)`` tensors."""
+    heads = (part.unflatten(2, (num_heads, -1)).transpose(1, 2) for part in (query, key, value))
+    return F.scaled_dot_product_attention(*heads).transpose(1, 2).flatten(2)
+
+
+def init_linear_layers(model: nn.Module) -> None:
+    """Give every linear layer truncated-normal weights with σ = 0.02, and no bias."""
+    for layer in model.modules():
+        if isinstance(layer, nn.Linear):
+            nn.init.trunc_normal_(layer.weight, std=0.02)
+            nn.init.zeros_(layer.bias)
+
+
+class Mlp(nn.Module):
+    """Two linear layers around a GELU."""
+
+    def __init__(self, width: int, ratio: int) -> None:
+        super().__init__()
+        self.fc1 = nn.Linear(width, width * ratio)
+        self.fc2 = nn.Linear(width * ratio, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.fc2(F.gelu(self.fc1(x)))
+
+
+class ConvEmbed(nn.Module):
+    """A convolution and a LayerNorm, from ``(batch, channels, H, W)`` to ``(batch, h, w, width)``."""
+
+    def __init__(self, in_channels: int, width: int, kernel_size: int, stride: int, padding: int = 0) -> None:
+        super().__init__()
+        self.proj = nn.Conv2d(in_channels, width, kernel_size, stride, padding)
+        self.norm = nn.LayerNorm(width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.norm(self.proj(x).permute(0, 2, 3, 1))

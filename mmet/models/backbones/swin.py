@@ -159,6 +159,11 @@ class AdaptiveSwinTransformer(SwinTransformer):
                 stage.blocks[index] = AdaptiveSwinBlock(block, later_stride)
         self.total_stride = later_stride * self.patch_embed.projection.stride[0]
 
+    def train(self, mode: bool = True) -> AdaptiveSwinTransformer:
+        """Set the mode and return the model, which the stock class forgets."""
+        super().train(mode)
+        return self
+
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         """Read MMPretrain's oldest Swin checkpoints, which the stock class does for itself alone."""
         old_norm, new_norm = f'{prefix}norm.', f'{prefix}norm{len(self.stages) - 1}.'
