@@ -1,0 +1,85 @@
+"""Starting a backbone from a checkpoint, with every tensor accounted for."""
+
+from __future__ import annotations
+
+import os
+import re
+
+from mmengine.logging import print_log
+from mmengine.registry import WEIGHT_INITIALIZERS
+from torch import nn
+
+from mmet.compat.initializers import replace_init_weights
+from mmet.errors import SetupError
+
+from .fitting import Fit, abridge, check_finite, fit_state, mismatch_error
+from .reading import backbone_state, find_weights, read_checkpoint
+from .toolboxes import in_layout_of
+
+STAGE_NORM = re.compile(r'norm(\d+)\.(weight|bias)')
+POOLING_NORM = re.compile(r'ln2\.(weight|bias)')
+OUTPUT_NORM = re.compile(r'(norm\d*|ln[12])\.(weight|bias)')
+CLASSIFIER = re.compile(r'(head|fc)\.')
+
+
+@WEIGHT_INITIALIZERS.register_module()
+class PretrainedBackbone:
+    """Load a backbone, and stop unless the file and the backbone agree.
+
+    Use it as ``init_cfg=dict(type='PretrainedBackbone', checkpoint=PATH)`` on a backbone of any toolbox. It
+    takes the place of the backbone's own initialisation. Position tables are resized to fit. The backbone may
+    add norms on its outputs, and leave the file's unused; any other difference is an error.
+
+    Args:
+        checkpoint: A training checkpoint, or a file from ``mmet convert`` or ``mmet export``.
+        ema: Take the EMA weights where the file has them.
+    """
+
+    def __init__(self, checkpoint: str | os.PathLike | None = None, ema: bool = True) -> None:
+        if not isinstance(checkpoint, (str, os.PathLike)) or not checkpoint:
+            raise SetupError(
+                f'The backbone needs a pre-trained checkpoint, and was given {checkpoint!r}. Pass '
+                '--cfg-options model.backbone.init_cfg.checkpoint=PATH, or model.backbone.init_cfg=None '
+                'to go without one.'
+            )
+        self.checkpoint = checkpoint
+        self.ema = ema
+
+    def __call__(self, backbone: nn.Module) -> None:
+        weights = find_weights(read_checkpoint(self.checkpoint), self.checkpoint, self.ema)
+        state = in_layout_of(backbone, backbone_state(weights.state))
+        fit = fit_state(state, backbone)
+        unused = [key for key in fit.extra if OUTPUT_NORM.fullmatch(key) or CLASSIFIER.match(key)]
+        if faults := fit.faults(excused=[*_added_by_task(fit), *unused]):
+            advice = 'Use a checkpoint of the architecture and size that the config builds.'
+            if any(CLASSIFIER.match(key) for key in state):
+                advice += " If this is one in the authors' layout, run `mmet convert` on it first."
+            name = type(backbone).__name__
+            raise mismatch_error(f'{self.checkpoint} does not match the {name} backbone.', faults, advice)
+        check_finite(fit.state, self.checkpoint)
+        backbone.load_state_dict({**backbone.state_dict(), **fit.state})
+
+        total = len(fit.state) + len(fit.missing)
+        report = (
+            f'Loaded {len(fit.state)} of {total} backbone tensors from {self.checkpoint} ({weights.kind}).'
+        )
+        for label, keys in (
+            ('Resized', fit.resized),
+            ('New for this task', fit.missing),
+            ('Not used', unused),
+        ):
+            report += f' {label}: {abridge(keys)}.' if keys else ''
+        print_log(report, logger='current')
+
+
+def _added_by_task(fit: Fit) -> list[str]:
+    """List the norms that pre-training has no use for: on earlier stages' outputs, and after pooling."""
+    in_file = [int(match[1]) for key in (*fit.state, *fit.extra) if (match := STAGE_NORM.fullmatch(key))]
+    last_stage = max(in_file, default=0)
+    earlier = [
+        key for key in fit.missing if (match := STAGE_NORM.fullmatch(key)) and int(match[1]) < last_stage
+    ]
+    return earlier + [key for key in fit.missing if POOLING_NORM.fullmatch(key)]
+
+
+replace_init_weights(PretrainedBackbone)

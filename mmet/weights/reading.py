@@ -1,0 +1,135 @@
+"""Opening a checkpoint, and finding the weights in it."""
+
+from __future__ import annotations
+
+import os
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+
+from mmet.errors import CheckpointError
+
+from .unpickling import ZIP_MAGIC, load_legacy, load_zip
+
+State = dict[str, torch.Tensor]
+
+# Where the authors' scripts and timm's keep the EMA copy. mmengine's EMAHook puts it in `state_dict`.
+EMA_ENTRIES = ('model_ema', 'state_dict_ema')
+PLAIN_ENTRIES = ('state_dict', 'model')
+
+
+@dataclass(frozen=True)
+class Weights:
+    """One model's tensors, out of a checkpoint.
+
+    Args:
+        state: The tensors, by name.
+        is_ema: Whether they are the moving average of the trained ones.
+    """
+
+    state: State
+    is_ema: bool
+
+    @property
+    def kind(self) -> str:
+        return 'EMA weights' if self.is_ema else 'weights'
+
+
+def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
+    """Read a file from ``torch.save`` onto the CPU, without running anything from it.
+
+    Tensors, numbers, text and containers come back as they were, and NumPy scalars as Python numbers. Any
+    other object comes back as a placeholder.
+
+    Raises:
+        CheckpointError: If the file is missing, truncated, damaged or not a checkpoint.
+    """
+    if '://' in str(path):
+        raise CheckpointError(f'{path} is an address. Nothing is downloaded: fetch it and give its path.')
+    path = Path(path).expanduser()
+    try:
+        with path.open('rb') as file:
+            checkpoint = _load(file, path)
+    except FileNotFoundError:
+        raise CheckpointError(f'The checkpoint {path} does not exist.') from None
+    except IsADirectoryError:
+        raise CheckpointError(f'{path} is a directory. Name one checkpoint file in it.') from None
+    except OSError as error:
+        raise CheckpointError(f'Cannot read the checkpoint {path}: {error.strerror}.') from error
+    if not isinstance(checkpoint, dict):
+        raise CheckpointError(
+            f'{path} holds a pickled {type(checkpoint).__name__}, not a dict of weights. '
+            "Save the model's state_dict() instead."
+        )
+    return checkpoint
+
+
+def _load(file: BinaryIO, path: Path) -> Any:
+    size = os.fstat(file.fileno()).st_size
+    start = file.read(len(ZIP_MAGIC))
+    if not start:
+        raise CheckpointError(f'The checkpoint {path} is empty: truncated to 0 bytes. Copy it again.')
+    if start != ZIP_MAGIC and not start.startswith(b'\x80'):
+        raise CheckpointError(
+            f'{path} is not a PyTorch checkpoint: it starts with {start + file.read(28)!r}. '
+            'A failed download or a Git LFS pointer looks like this.'
+        )
+    if start == ZIP_MAGIC and not zipfile.is_zipfile(file):
+        raise CheckpointError(
+            f'The checkpoint {path} is truncated: it breaks off after {size:,} bytes. Copy it again.'
+        )
+    file.seek(0)
+    try:
+        return load_zip(file) if start == ZIP_MAGIC else load_legacy(file, size)
+    except Exception as error:  # Unpickling damaged bytes can raise any class.
+        raise CheckpointError(
+            f'{path} is truncated, damaged or not a checkpoint: {error or type(error).__name__}.'
+        ) from error
+
+
+def find_weights(checkpoint: Mapping[str, Any], source: str | os.PathLike, ema: bool = True) -> Weights:
+    """Pick the model's tensors out of a checkpoint, or take a bare state dict as it is.
+
+    Args:
+        checkpoint: From :func:`read_checkpoint`.
+        source: The file, for messages.
+        ema: Take the EMA copy where there is one.
+    """
+    swapped = _tensors(checkpoint.get('ema_state_dict'))
+    if swapped and not ema:
+        swapped.pop('steps', None)
+        return Weights(swapped, is_ema=False)
+    for entry in (EMA_ENTRIES if ema else ()) + PLAIN_ENTRIES:
+        if state := _tensors(checkpoint.get(entry)):
+            return Weights(state, is_ema=bool(swapped) or entry in EMA_ENTRIES)
+    if state := _tensors(checkpoint):
+        return Weights(state, is_ema=False)
+    raise CheckpointError(
+        f'{source} holds no weights under {" or ".join(PLAIN_ENTRIES)}. Its entries are {list(checkpoint)[:8]}.'
+    )
+
+
+def _tensors(entry: Any) -> State:
+    if not isinstance(entry, Mapping):
+        return {}
+    return {_unwrap(str(key)): value for key, value in entry.items() if isinstance(value, torch.Tensor)}
+
+
+def _unwrap(key: str) -> str:
+    """Remove what ``torch.compile``, DDP and EMA wrappers add to a name."""
+    key = key.replace('_orig_mod.', '')
+    while key.startswith('module.'):
+        key = key.removeprefix('module.')
+    return key
+
+
+def backbone_state(state: State) -> State:
+    """Return the backbone's tensors, without their prefix. A state with no such prefix is a backbone's."""
+    inner = {
+        key.removeprefix('backbone.'): value for key, value in state.items() if key.startswith('backbone.')
+    }
+    return inner or state
