@@ -1,0 +1,124 @@
+"""A run's validations, read from its work directory."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mmet.errors import SetupError
+
+from .metrics import TOP1, choose_metric
+from .output import printable
+from .stock_logs import read_stock_logs
+
+_HISTORY_FILE = 'history.jsonl'
+_HISTORY_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Point:
+    """One validation.
+
+    Attributes:
+        wall_time: Seconds of the run so far, over all of its resumes.
+        compute: Equivalent epochs spent; None for a stock run that counts iterations.
+        size: The side B at which the model was validated; None for a stock run.
+        accuracy: The value of the run's metric.
+        epoch: The loop's epoch; None for a stock run that counts iterations.
+    """
+
+    wall_time: float
+    compute: float | None
+    size: int | None
+    accuracy: float
+    epoch: float | None = None
+
+
+@dataclass(frozen=True)
+class Run:
+    """The validations of one run, in order. There is at least one."""
+
+    name: str
+    points: tuple[Point, ...]
+    metric: str = TOP1
+
+
+def read_run(work_dir: str | Path, name: str | None = None, metric: str | None = None) -> Run:
+    """Read a run from its ``history.jsonl`` or, if it used a stock loop, from its logs.
+
+    Args:
+        work_dir: The run's work directory.
+        name: What tables and plots call the run. Default: the directory's name.
+        metric: The metric to read. Default: top-1 accuracy.
+    """
+    work_dir = Path(work_dir).expanduser()
+    if not work_dir.is_dir():
+        raise SetupError(f'{work_dir} is not a folder. Give the work directory of a run.')
+    history = work_dir / _HISTORY_FILE
+    try:
+        records = _read_history(history) if history.is_file() else read_stock_logs(work_dir)
+    except OSError as error:
+        raise SetupError(f'Cannot read {error.filename}: {error.strerror}.') from error
+    if not records:
+        raise SetupError(
+            f'{work_dir} holds no validation, in {_HISTORY_FILE} or in a training log. '
+            'Give the work directory of a run that has validated at least once.'
+        )
+    try:
+        metric = choose_metric(records[-1]['metrics'], metric)
+    except SetupError as error:
+        raise SetupError(f'{work_dir}: {error}') from None
+    points = tuple(
+        Point(row['wall_time'], row['compute'], row.get('size'), row['metrics'][metric], row.get('epoch'))
+        for row in records
+        if math.isfinite(row['metrics'].get(metric, math.nan))
+    )
+    if not points:
+        raise SetupError(f'{work_dir}: no validation has a finite {metric!r}.')
+    return Run(printable(name or name_runs([work_dir])[0]), points, metric)
+
+
+def name_runs(work_dirs: Sequence[str | Path]) -> list[str]:
+    """Name runs by the shortest ends of their paths that tell them apart, such as ``et++/swin_t``."""
+    paths = [Path(os.path.abspath(Path(work_dir).expanduser())).parts for work_dir in work_dirs]
+    depth = 1
+    while len({parts[-depth:] for parts in paths}) < len(set(paths)):
+        depth += 1
+    return [printable(str(Path(*parts[-depth:]))) for parts in paths]
+
+
+def _read_history(path: Path) -> list[dict[str, Any]]:
+    lines = path.read_text(encoding='utf-8-sig', errors='replace').rstrip().splitlines()
+    records: list[dict[str, Any]] = []
+    for number, line in enumerate(lines, 1):
+        if not line.strip():
+            continue
+        try:
+            record = json.loads(line)
+        except json.JSONDecodeError:
+            if number == len(lines):
+                break  # The run is writing this line, or was killed while it did.
+            record = None
+        if isinstance(record, dict) and record.get('format_version', _HISTORY_VERSION) != _HISTORY_VERSION:
+            raise SetupError(
+                f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.'
+            )
+        if not _is_validation(record):
+            raise SetupError(f'{path}, line {number}, is not the record of a validation. Mend or remove it.')
+        while records and records[-1]['step'] >= record['step']:
+            records.pop()
+        records.append(record)
+    return records
+
+
+def _is_validation(record: Any) -> bool:
+    return (
+        isinstance(record, dict)
+        and isinstance(record.get('metrics'), dict)
+        and all(isinstance(record.get(key), (int, float)) for key in ('step', 'compute', 'wall_time'))
+    )
