@@ -1,5 +1,7 @@
-"""The input path."""
+"""The input path: datasets on disk, transforms, the sampler and the loader."""
 
 from . import sources, transforms
+from .replay import ReplayBufferDataset
+from .sampler import CurriculumSampler
 
-__all__ = ['sources', 'transforms']
+__all__ = ['CurriculumSampler', 'ReplayBufferDataset', 'sources', 'transforms']

@@ -1,0 +1,179 @@
+"""The plan: what each optimizer step of a run does. Nothing else works out a schedule."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from .checks import CurriculumError, positive_int, positive_number
+from .context import SampleStage
+from .stages import Curriculum
+
+
+@dataclass(frozen=True)
+class PlannedStage:
+    """A stage, in steps.
+
+    Attributes:
+        size: The side B.
+        steps: Its optimizer steps.
+        total_batch_size: The images of one step, over all ranks.
+        lr_scale: The factor on the LR for a batch that is not the final one.
+        image_cost: The compute of one image, relative to one of the final size.
+        step_epochs: What one step spends of the budget, in the curriculum's epochs.
+        first_step: The steps before it.
+        first_sample: The images before it.
+        first_epoch: The budget spent before it.
+    """
+
+    size: int
+    steps: int
+    total_batch_size: int
+    lr_scale: float
+    image_cost: float
+    step_epochs: float
+    first_step: int
+    first_sample: int
+    first_epoch: float
+
+    @property
+    def end_step(self) -> int:
+        """The first step after this stage."""
+        return self.first_step + self.steps
+
+    @property
+    def samples(self) -> int:
+        """The images that it trains on."""
+        return self.steps * self.total_batch_size
+
+
+@dataclass(frozen=True)
+class Step:
+    """One optimizer step: its number, its stage's number and values, and its place in the run."""
+
+    index: int
+    stage: int
+    size: int
+    total_batch_size: int
+    lr_scale: float
+    progress: float
+    first_sample: int
+    sample_stage: SampleStage
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Maps a step to its size, progress, batch and LR scale. Build one with `make_plan`.
+
+    A stage's steps depend only on the stages before it, so two curricula that start alike run alike.
+    """
+
+    curriculum: Curriculum
+    budget: float
+    dataset_size: int
+    total_batch_size: int
+    stages: tuple[PlannedStage, ...]
+
+    @property
+    def steps(self) -> int:
+        """The optimizer steps of the run."""
+        return self.stages[-1].end_step
+
+    @property
+    def epochs(self) -> int:
+        """The epochs of the run. With a fractional budget, the last is a part of one."""
+        return math.ceil(round(self.budget, 9))
+
+    @property
+    def steps_per_pass(self) -> int:
+        """The iterations of one epoch of a stock loop at the same total batch."""
+        return math.ceil(self.dataset_size / self.total_batch_size)
+
+    def passes(self, stage: PlannedStage) -> float:
+        """How many times ``stage`` goes over the data."""
+        return stage.samples / self.dataset_size
+
+    def step(self, index: int) -> Step:
+        """Describe the step that follows ``index`` earlier ones."""
+        if not 0 <= index < self.steps:
+            raise IndexError(f'Step {index} is outside a plan of {self.steps} steps.')
+        number, stage = next(item for item in enumerate(self.stages) if index < item[1].end_step)
+        done = index - stage.first_step
+        progress = (stage.first_epoch + done * stage.step_epochs) / self.budget
+        strength = progress if self.curriculum.ramp else 1.0
+        return Step(
+            index=index,
+            stage=number,
+            size=stage.size,
+            total_batch_size=stage.total_batch_size,
+            lr_scale=stage.lr_scale,
+            progress=progress,
+            first_sample=stage.first_sample + done * stage.total_batch_size,
+            sample_stage=SampleStage(stage.size, self.curriculum.final_size, progress, strength),
+        )
+
+    def progress(self, steps: int) -> float:
+        """The share of the budget that is spent after ``steps`` steps."""
+        return 1.0 if steps >= self.steps else self.step(steps).progress
+
+    def steps_at(self, epochs: float) -> int:
+        """The number of steps after which the budget spent is nearest to ``epochs``."""
+        if epochs >= self.budget:
+            return self.steps
+        stage = next(stage for stage in reversed(self.stages) if stage.first_epoch <= epochs)
+        return stage.first_step + min(_nearest((epochs - stage.first_epoch) / stage.step_epochs), stage.steps)
+
+    def compute(self, costs: Mapping[int, float]) -> float:
+        """The cost of the run in full-size passes, given what an image costs at each size."""
+        total = sum(self.passes(stage) * costs[stage.size] for stage in self.stages)
+        return total / costs[self.curriculum.final_size]
+
+
+def make_plan(
+    curriculum: Curriculum,
+    budget: float,
+    dataset_size: int,
+    total_batch_size: int,
+    *,
+    costs: Mapping[int, float] | None = None,
+    max_lr_scale: float = math.inf,
+) -> Plan:
+    """Turn a curriculum into steps. The budget is met to within half a step.
+
+    Args:
+        curriculum: The stages.
+        budget: In equivalent epochs or in passes, as ``curriculum.share_of`` says.
+        dataset_size: The images of one pass.
+        total_batch_size: The images of one optimizer step, for stages that do not set their own.
+        costs: The cost of an image, in any unit, at each of ``curriculum.sizes``. Default: its pixels.
+        max_lr_scale: The cap on the square-root LR rule, as a multiple of the peak LR.
+    """
+    budget = positive_number('max_epochs', budget)
+    dataset_size = positive_int('The size of the dataset', dataset_size)
+    total_batch_size = positive_int('total_batch_size', total_batch_size)
+    costs = costs or {size: size**2 for size in curriculum.sizes}
+    stages: list[PlannedStage] = []
+    step, sample, spent, shares = 0, 0, 0.0, 0.0
+    for number, stage in enumerate(curriculum.stages, 1):
+        batch = stage.total_batch_size or total_batch_size
+        cost = costs[stage.size] / costs[curriculum.final_size]
+        step_epochs = batch / dataset_size * (cost if curriculum.share_of == 'compute' else 1)
+        shares += stage.share
+        target = budget if number == len(curriculum.stages) else budget * shares
+        steps = _nearest((target - spent) / step_epochs)
+        if steps < 1:
+            raise CurriculumError(
+                f'max_epochs={budget:g} leaves stage {number} (size {stage.size}) less than one step of '
+                f'{batch:,} images, on a dataset of {dataset_size:,}. '
+                'Raise max_epochs or lower total_batch_size.'
+            )
+        lr_scale = 1.0 if batch == total_batch_size else min(math.sqrt(batch / total_batch_size), max_lr_scale)
+        stages.append(PlannedStage(stage.size, steps, batch, lr_scale, cost, step_epochs, step, sample, spent))
+        step, sample, spent = step + steps, sample + steps * batch, spent + steps * step_epochs
+    return Plan(curriculum, budget, dataset_size, total_batch_size, tuple(stages))
+
+
+def _nearest(value: float) -> int:
+    # Ties go down whatever the floating-point noise, so that no step starts at or past the budget.
+    return math.ceil(round(value, 6) - 0.5)

@@ -1,0 +1,63 @@
+"""InfoBatch (Qin et al., 2024): skip some of the samples that the model has already learnt."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from mmet.errors import SetupError
+
+
+class InfoBatch:
+    """The last loss of each sample, and the pruning that follows from it. Every rank holds the same.
+
+    Pruning thins a step's batch and leaves the plan alone: the kept samples of the pruned group weigh more,
+    so the step's gradient is, in expectation, that of the whole batch.
+
+    Args:
+        dataset_size: The number of samples.
+        prune_prob: The chance that a sample whose loss is below the mean is skipped in a pass.
+        stop: The progress from which nothing is skipped.
+    """
+
+    def __init__(self, dataset_size: int, prune_prob: float = 0.5, stop: float = 0.875) -> None:
+        if not 0 <= prune_prob < 1 or not 0 <= stop <= 1:
+            raise SetupError(
+                f'infobatch needs 0 <= prune_prob < 1 and 0 <= stop <= 1, not {prune_prob} and {stop}.'
+            )
+        self.prune_prob = prune_prob
+        self.stop = stop
+        self.losses = np.full(dataset_size, np.nan, np.float32)
+        self.learnt = np.zeros(dataset_size, bool)
+
+    def record(self, indices: np.ndarray, losses: np.ndarray) -> None:
+        """Keep the newest loss of each of these samples."""
+        self.losses[indices] = losses
+
+    def start_pass(self) -> None:
+        """Fix, for one pass, which samples may be skipped. One with no finite loss never is."""
+        known = np.isfinite(self.losses)
+        if known.any():
+            self.learnt = self.losses < self.losses[known].mean(dtype=np.float64)
+
+    def weigh(
+        self, indices: np.ndarray, progress: float, generator: np.random.RandomState, at_least: int
+    ) -> np.ndarray:
+        """Each slot's weight in the loss; 0 skips it. A step left with under ``at_least`` stays whole."""
+        weights = np.ones(len(indices), np.float32)
+        if progress >= self.stop:
+            return weights
+        survives = generator.random_sample(len(indices)) >= self.prune_prob
+        pruned = np.where(self.learnt[indices], survives / (1 - self.prune_prob), 1).astype(np.float32)
+        return pruned if np.count_nonzero(pruned) >= at_least else weights
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state to resume from, as tensors."""
+        return dict(losses=torch.tensor(self.losses), learnt=torch.tensor(self.learnt))
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from `state_dict`."""
+        self.losses = state['losses'].cpu().numpy()
+        self.learnt = state['learnt'].cpu().numpy()
