@@ -8,7 +8,7 @@ data_preprocessor = dict(
 )
 
 # Steps that other configs build their pipelines from. Colours are BGR here.
-flip = dict(type='RandomFlip', prob=0.5, direction='horizontal')
+flip = dict(type='FastRandomFlip', prob=0.5, direction='horizontal')
 rand_augment = dict(
     type='CurriculumRandAugment',
     policies='timm_increasing',
@@ -19,7 +19,7 @@ rand_augment = dict(
     hparams=dict(pad_val=[104, 116, 124], interpolation='bicubic'),
 )
 erasing = dict(
-    type='RandomErasing',
+    type='FastRandomErasing',
     erase_prob=0.25,
     mode='rand',
     min_area_ratio=0.02,
@@ -33,13 +33,13 @@ train_pipeline = [
     flip,
     rand_augment,
     erasing,
-    dict(type='PackInputs'),
+    dict(type='FastPackInputs'),
 ]
 test_pipeline = [
     dict(type='LoadImage'),
     dict(type='ResizeEdge', scale=256, edge='short', backend='pillow', interpolation='bicubic'),
     dict(type='CenterCrop', crop_size=224),
-    dict(type='PackInputs'),
+    dict(type='FastPackInputs'),
 ]
 
 train_dataloader = dict(

@@ -7,6 +7,6 @@ train_pipeline = [
     _base_.rand_augment,
     dict(type='LanczosLowFreqResize'),
     _base_.erasing,
-    dict(type='PackInputs'),
+    dict(type='FastPackInputs'),
 ]
 train_dataloader = dict(dataset=dict(pipeline=train_pipeline))

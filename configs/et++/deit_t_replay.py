@@ -1,0 +1,8 @@
+# Every other sample is replayed, which halves the work of the loader.
+_base_ = ['deit_t.py']
+
+train_dataloader = dict(
+    dataset=dict(
+        _delete_=True, type='ReplayBufferDataset', dataset=_base_.train_dataloader.dataset, n_buffer=1
+    ),
+)

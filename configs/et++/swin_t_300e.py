@@ -1,0 +1,6 @@
+_base_ = [
+    '../_base_/models/swin_t.py',
+    '../_base_/datasets/imagenet_lanczos.py',
+    '../_base_/schedules/et++_300e.py',
+    '../_base_/optimizers/adamw_clip.py',
+]

@@ -1,0 +1,4 @@
+_base_ = ['convnext_b_baseline.py']
+
+train_cfg = dict(curriculum='et')
+data_preprocessor = dict(low_freq_crop=True)
