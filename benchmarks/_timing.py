@@ -44,7 +44,7 @@ class Row:
 def make_parser(
     description: str | None, name: str, rounds: int = 7, device: bool = True
 ) -> argparse.ArgumentParser:
-    """Return a parser with ``--rounds``, ``--clock``, ``--threads``, ``--json`` and, if asked, ``--device``."""
+    """Return a parser with the options that benchmarks share; ``device`` adds ``--device``."""
     parser = argparse.ArgumentParser(prog=f'python -m benchmarks.{name}', description=description)
     parser.add_argument('--rounds', type=positive_int, default=rounds, help='how often each case is timed')
     parser.add_argument(
@@ -108,11 +108,10 @@ def compare(seconds: Mapping[str, Sequence[float]], name: str, peer: str, target
 def report(
     title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str = 'images', **extra: Any
 ) -> None:
-    """Print a Markdown table, and write the rows, the arguments, the machine and ``extra`` to ``args.json``."""
+    """Print a Markdown table, and write the rows, arguments, machine and ``extra`` to ``args.json``."""
     machine = _machine(args)
-    print(
-        f'{title}\n{machine["processor"]}, torch {machine["torch"]}; {args.rounds} rounds, {args.clock} clock\n'
-    )
+    print(f'{title}\n{machine["processor"]}, torch {machine["torch"]}')
+    print(f'{args.rounds} rounds, {args.clock} clock\n')
     table = [('case', f'{unit}/s', 'speed-up (range)', 'against', 'target'), *map(_cells, rows)]
     widths = [max(map(len, column)) for column in zip(*table)]
     for line in [table[0], tuple('-' * width for width in widths), *table[1:]]:

@@ -90,17 +90,20 @@ def unflip(img: np.ndarray) -> np.ndarray:
 def _with_simd(
     img: np.ndarray, shape: tuple[int, int], kernel: str, box: tuple[float, float, float, float] | None
 ) -> np.ndarray:
-    options = _simd_options(kernel)
+    """Resize the width first, as Pillow does. Each pass clips its overshoot, so the order shows at edges."""
+    height, width = shape
+    across = down = _simd_options(kernel)
     if box is not None:
         left, top, right, bottom = box
-        options = options.copy()
-        options.crop_box = simd.CropBox(left, top, right - left, bottom - top)
-    # OpenCV copies a window of a larger image row by row, which is faster than `tobytes` on the view.
-    pixels = (img if img.flags.c_contiguous else cv2.copyTo(img, None)).tobytes()
-    source = simd.ImageData(img.shape[1], img.shape[0], simd.PixelType.U8x3, pixels)
-    target = simd.ImageData(shape[1], shape[0], simd.PixelType.U8x3)
-    _simd_resizer().resize(source, target, options)
-    return np.frombuffer(target.get_buffer(), np.uint8).reshape(*shape, 3).copy()
+        across, down = across.copy(), down.copy()
+        across.crop_box = simd.CropBox(left, 0, right - left, img.shape[0])
+        down.crop_box = simd.CropBox(0, top, width, bottom - top)
+    source = simd.ImageData(img.shape[1], img.shape[0], simd.PixelType.U8x3, img.tobytes())
+    narrow = simd.ImageData(width, img.shape[0], simd.PixelType.U8x3)
+    target = simd.ImageData(width, height, simd.PixelType.U8x3)
+    _simd_resizer().resize(source, narrow, across)
+    _simd_resizer().resize(narrow, target, down)
+    return np.frombuffer(target.get_buffer(), np.uint8).reshape(height, width, 3).copy()
 
 
 @lru_cache

@@ -63,7 +63,7 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
         return {'inputs': inputs, 'data_samples': samples}
 
     def _move_labels(self, samples: Sequence[DataSample]) -> torch.Tensor | None:
-        """Put each ``gt_label`` on the device in one transfer, and return the batch's scores, if it has any."""
+        """Put every ``gt_label`` on the device in one transfer, and return the batch's scores, if any."""
         scores = None
         if 'gt_score' in samples[0]:
             scores = self.cast_data(torch.stack([sample.gt_score for sample in samples]))
@@ -83,8 +83,8 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
             )
         if labels.is_cpu and (wrong := labels[(labels < 0) | (labels >= num_classes)]).numel():
             raise SetupError(
-                f'A sample has the label {int(wrong[0])}, but `data_preprocessor.num_classes` is {num_classes}. '
-                "Set it, and the head's `num_classes`, to the number of classes in the data."
+                f'A sample has the label {int(wrong[0])}, but there are {num_classes} classes. Set '
+                "`data_preprocessor.num_classes`, and the head's `num_classes`, to match the data."
             )
         rows = torch.arange(len(counts)).repeat_interleave(torch.tensor(counts))
         cells = self.cast_data(rows) * num_classes + self.cast_data(labels)
@@ -92,6 +92,6 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
         return scores.scatter_add_(0, cells, torch.ones_like(cells)).view(len(counts), num_classes)
 
     def _mix(self, inputs: torch.Tensor, scores: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        # Mixup and CutMix index the batch with `torch.randperm`. Made on the host, it would be a blocking copy.
+        # Mixup and CutMix index the batch with `torch.randperm`. From the host, that is a blocking copy.
         with inputs.device if self._stock_mixing and not inputs.is_cpu else nullcontext():
             return self.batch_augments(inputs, scores)

@@ -1,4 +1,4 @@
-"""Faster subclasses of the stock transforms that every training pipeline has. Their arguments are the same."""
+"""Faster subclasses of the stock transforms that every training pipeline has, with the same arguments."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ...functional.resize import is_colour_uint8, unflip
 
 @TRANSFORMS.register_module()
 class FastRandomFlip(RandomFlip):
-    """``RandomFlip`` with a cheaper draw, and a result in memory order. The same seed gives the same image."""
+    """``RandomFlip`` with a cheaper draw and a result in memory order. A seed gives the stock image."""
 
     def _flip_on_direction(self, results: dict) -> None:
         if self.direction != 'horizontal' or isinstance(self.prob, list) or hasattr(self, '_cache_enabled'):
@@ -34,7 +34,7 @@ class FastRandomFlip(RandomFlip):
 
 @TRANSFORMS.register_module()
 class FastRandomErasing(RandomErasing):
-    """``RandomErasing`` whose noise is random bytes looked up among 256 quantiles of the stock distribution."""
+    """``RandomErasing`` whose noise is random bytes, mapped to 256 quantiles of the stock distribution."""
 
     def _fill_pixels(self, img: np.ndarray, top: int, left: int, h: int, w: int) -> np.ndarray:
         if self.mode == 'const' or not h * w:

@@ -48,7 +48,7 @@ class LoadImage(BaseTransform):
         return set_image(results, source.decode() if isinstance(source, EncodedImage) else source)
 
     def _open(self, results: dict) -> EncodedImage | np.ndarray:
-        """Set ``ori_shape``, and return the image: still encoded if it is a JPEG, which can be read in part."""
+        """Set ``ori_shape``, and return the image. A JPEG stays encoded, as it can be read in part."""
         source: EncodedImage | np.ndarray
         if results.get('img') is not None:
             source = get_image(results, self)

@@ -42,8 +42,8 @@ class _Shrink(BaseTransform):
             return height, width
         if min(height, width) < stage.size:
             raise SetupError(
-                f'{type(self).__name__} got a {height}x{width} image in a stage of size {stage.size}. The crop '
-                f'before it must give the final size: set its `scale` to {stage.final_size}, '
+                f'{type(self).__name__} got a {height}x{width} image in a stage of size {stage.size}. '
+                f'The crop before it must give the final size: set its `scale` to {stage.final_size}, '
                 'or change `train_cfg.final_size`.'
             )
         return stage.size, stage.size

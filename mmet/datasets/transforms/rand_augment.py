@@ -12,14 +12,14 @@ from mmpretrain.registry import TRANSFORMS
 
 from ...curriculum import current_stage
 from ...errors import SetupError
-from ...functional import photometric
+from ...functional import geometric, photometric
 from ...functional.resize import is_colour_uint8, unflip
 from ._results import get_image
 
 
 @TRANSFORMS.register_module()
 class CurriculumRandAugment(stock.RandAugment):
-    """RandAugment at ``magnitude_level`` times the stage's strength; outside a curriculum, at ``magnitude_level``.
+    """RandAugment at ``magnitude_level`` times the stage's strength, which is 1 outside a curriculum.
 
     It takes RandAugment's arguments and any of its policies, and draws the same random numbers. On 8-bit
     colour images, MMPretrain's usual operations run as faster equivalents.
@@ -92,12 +92,24 @@ def _rotate(op: Any, img: np.ndarray) -> np.ndarray:
 
 
 def _shear(op: Any, img: np.ndarray) -> np.ndarray:
-    return mmcv.imshear(img, _signed(op, op.magnitude), op.direction, op.pad_val, op.interpolation)
+    slope = _signed(op, op.magnitude)
+    if op.interpolation != 'bicubic':
+        return mmcv.imshear(img, slope, op.direction, op.pad_val, op.interpolation)
+    return geometric.shear(img, slope, op.direction == 'horizontal', _fill(op))
 
 
 def _translate(op: Any, img: np.ndarray) -> np.ndarray:
     offset = _signed(op, op.magnitude) * img.shape[1 if op.direction == 'horizontal' else 0]
-    return mmcv.imtranslate(img, offset, op.direction, op.pad_val, op.interpolation)
+    if op.interpolation != 'bicubic':
+        return mmcv.imtranslate(img, offset, op.direction, op.pad_val, op.interpolation)
+    return geometric.translate(img, offset, op.direction == 'horizontal', _fill(op))
+
+
+def _fill(op: Any) -> tuple[int, ...]:
+    fill = op.pad_val if isinstance(op.pad_val, tuple) else (op.pad_val,) * 3
+    if len(fill) != 3:
+        raise SetupError(f'`pad_val` must be one number, or one for each of 3 channels: got {op.pad_val!r}.')
+    return fill
 
 
 # By exact class, so that a subclass runs its own code.
