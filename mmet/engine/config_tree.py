@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from mmengine.config import Config
+
 
 def type_name(node: Any) -> str:
     """Return the ``type`` of a part of a config, without its scope; '' if it has none."""
@@ -29,3 +31,17 @@ def source_datasets(dataset: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield dataset
     for child in inner:
         yield from source_datasets(child)
+
+
+def is_pretraining(cfg: Config) -> bool:
+    """Whether ``cfg`` is an MMPretrain config, not one of another toolbox."""
+    return cfg.get('default_scope') in ('mmpretrain', None)
+
+
+def require_import(cfg: Config) -> None:
+    """Add mmet to ``custom_imports``, so that the config saved in the work directory runs on its own."""
+    custom = dict(cfg.get('custom_imports') or {})
+    imports = custom.get('imports') or []
+    imports = [imports] if isinstance(imports, str) else list(imports)
+    if 'mmet' not in imports:
+        cfg['custom_imports'] = {**custom, 'imports': [*imports, 'mmet']}

@@ -12,7 +12,7 @@ from mmet.datasets.sources.layout import Split
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
-from .config_tree import dicts_in, source_datasets, type_name
+from .config_tree import dicts_in, is_pretraining, require_import, source_datasets, type_name
 
 _SPLITS = {'train_dataloader': 'train', 'val_dataloader': 'val', 'test_dataloader': 'val'}
 _FOLDER_READERS = ('FolderDataset', 'ImageNet', 'ImageNet21k', 'CustomDataset')
@@ -29,7 +29,7 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str]) -> None:
     train = Split.locate(root, 'train')
     if not os.path.isdir(root):
         train.require()
-    classifies = cfg.get('default_scope', 'mmpretrain') in ('mmpretrain', None)
+    classifies = is_pretraining(cfg)
     for key, split in _SPLITS.items():
         if not cfg.get(key):
             continue
@@ -44,6 +44,7 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str]) -> None:
             dataset['with_label'] = False
     if names := _class_names(cfg, must_exist=True):
         _set_num_classes(cfg, len(names))
+    require_import(cfg)
 
 
 def resolve_num_classes(cfg: Config) -> None:
@@ -58,8 +59,8 @@ def resolve_num_classes(cfg: Config) -> None:
         _set_num_classes(cfg, len(names))
     elif (fewest := min(node['num_classes'] for node in _class_counts(cfg))) < len(names):
         raise SetupError(
-            f'The data has {len(names):,} classes, but the config has num_classes={fewest}. Pass --data-root, '
-            'or put num_classes_from_data = True in the config, and the count is taken from the data.'
+            f'The data has {len(names):,} classes, but the config has num_classes={fewest}. To take the '
+            'count from the data, pass --data-root or put num_classes_from_data = True in the config.'
         )
 
 

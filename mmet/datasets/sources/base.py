@@ -115,7 +115,7 @@ class IndexedDataset(BaseDataset):
 
     @force_full_init
     def get_subset_(self, indices: int | Sequence[int]) -> None:
-        """Keep the samples at ``indices``; for a number, that many from the start (or, if negative, the end)."""
+        """Keep the samples at ``indices``; for a number, the first so many (the last, if negative)."""
         rows = np.arange(len(self)) if self._rows is None else self._rows
         if isinstance(indices, int):
             self._rows = (rows[:indices] if indices >= 0 else rows[indices:]).copy()
@@ -160,7 +160,7 @@ class IndexedDataset(BaseDataset):
         try:
             data = self.pipeline(info)
         except (OSError, AssertionError, cv2.error) as error:
-            # The stock loader has no error of its own. It fills `info` in place, so it failed if that has no image.
+            # The stock loader has no error of its own. It fills `info` in place: no image, so it failed.
             in_stock_loader = isinstance(self.pipeline.transforms[0], LoadImageFromFile) and 'img' not in info
             if isinstance(error, UnreadableImageError) or not in_stock_loader:
                 raise

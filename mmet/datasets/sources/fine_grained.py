@@ -32,9 +32,10 @@ class _PublishedDataset(IndexedDataset):
         for place in places:
             if os.path.exists(path := os.path.join(self.data_root, place)):
                 return path
+        path = os.path.abspath(os.path.join(self.data_root, places[0]))
         raise SetupError(
-            f'{type(self).__name__} needs {os.path.abspath(os.path.join(self.data_root, places[0]))}, which does '
-            f'not exist. Unpack {self.LAYOUT} into that folder, or pass --data-root DIR.'
+            f'{type(self).__name__} needs {path}, which does not exist. '
+            f'Unpack {self.LAYOUT} into that folder, or pass --data-root DIR.'
         )
 
 

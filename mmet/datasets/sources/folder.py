@@ -101,8 +101,8 @@ class FolderDataset(IndexedDataset):
             print_log(f'{split.source} has no images of {first_few(unused)}.', 'current', logging.WARNING)
         if split.name in ('val', 'test') and split.training_split() is split and self.CLASSES is None:
             message = (
-                f'There is no training split beside {split.source}, so its classes are its own. If it lacks one '
-                'that the model was trained on, the labels shift: give the dataset `classes`.'
+                f'There is no training split beside {split.source}, so its classes are its own. If it lacks '
+                'one that the model was trained on, the labels shift: give the dataset `classes`.'
             )
             print_log(message, 'current', logging.WARNING)
 

@@ -16,6 +16,7 @@ from .index import FileIndex, Tag, first_few
 from .layout import ReadOptions, Split
 from .scan import class_folders
 
+_GIVEN = '`classes`'
 _WHOLE_NUMBER = re.compile(r'\+?([0-9]{1,18})(?:[.,]0+)?')
 
 
@@ -63,7 +64,7 @@ def find_classes(
         return Classes(found, found, train.source)
     matcher = _Matcher(names)
     renamed = len(names) == len(found) and any(matcher.label(name) is None for name in found)
-    return Classes(names, found if renamed else names, '`classes`')
+    return Classes(names, found if renamed else names, _GIVEN)
 
 
 def label_table(split: Split, index: FileIndex, classes: Classes) -> np.ndarray:
@@ -73,12 +74,14 @@ def label_table(split: Split, index: FileIndex, classes: Classes) -> np.ndarray:
         labels = [matcher.label(tag.text) if tag.first_row >= 0 else -1 for tag in index.tags]
         if unknown := [tag.text for tag, label in zip(index.tags, labels) if label is None]:
             raise SetupError(
-                f'{split.folder} has classes that are not in {classes.origin}: {first_few(unknown)}. Add them '
-                f'there, correct their spelling, or move them out. The classes are {first_few(classes.names)}.'
+                f'{split.folder} has classes that are not in {classes.origin}: {first_few(unknown)}. '
+                'Add them there, correct their spelling, or move them out. '
+                f'The classes are {first_few(classes.names)}.'
             )
     elif _is_numbered(index):
-        labels = [_number(split.list_file, tag, classes) for tag in index.tags]
-        _check_numbering(split.list_file, index, labels, classes)
+        numbers = [_number(split.list_file, tag, classes) for tag in index.tags]
+        _check_numbering(split.list_file, index, numbers, classes)
+        return np.array(numbers, np.int64)
     else:
         labels = [matcher.label(tag.text) for tag in index.tags]
         if None in labels:
@@ -122,7 +125,7 @@ def _number(list_file: str, tag: Tag, classes: Classes | None = None) -> int:
 
 def _numbered_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | None) -> tuple[str, ...]:
     """Name the labels of a numbered list after their folders, where each has a folder of its own."""
-    limit = Classes(given, given, '`classes`') if given else None
+    limit = Classes(given, given, _GIVEN) if given else None
     tags = {_number(list_file, tag, limit): tag for tag in reversed(index.tags)}
     folders = {label: _folder_of(index, tag) for label, tag in tags.items()}
     top = max(tags)
@@ -146,19 +149,34 @@ def _is_stray(index: FileIndex, tags: dict[int, Tag], folders: dict[int, str]) -
     return bool(others) and alone and (misplaced or top - 1 not in tags)
 
 
-def _check_numbering(
-    list_file: str, index: FileIndex, labels: Sequence[int | None], classes: Classes
-) -> None:
-    """Refuse a list that numbers the class folders in another order than training does."""
+def _check_numbering(list_file: str, index: FileIndex, labels: Sequence[int], classes: Classes) -> None:
+    """Refuse a list that numbers the classes in another order than training does, or that may."""
     matcher = _Matcher(classes.spellings)
     expected = [matcher.label(_folder_of(index, tag)) for tag in index.tags]
     if any(label is None for label in expected) or len(set(expected)) < len(expected):
+        _refuse_ambiguous_numbers(list_file, index, labels, classes)
         return
     differing = [(tag, wanted) for tag, label, wanted in zip(index.tags, labels, expected) if label != wanted]
-    if len(differing) > 1 and not all(name.isdigit() for name in classes.spellings):
+    if len(differing) > 1:
         tag, wanted = differing[0]
         reason = f'is given to an image of {_folder_of(index, tag)!r}, which is {wanted} in {classes.origin}'
         raise _bad_label(list_file, tag, reason)
+
+
+def _refuse_ambiguous_numbers(
+    list_file: str, index: FileIndex, labels: Sequence[int], classes: Classes
+) -> None:
+    """Folders named 0 to 10 sort as 0, 1, 10, 2, so a number in a list could be a name or a place."""
+    place_of = {int(name): place for place, name in enumerate(classes.spellings) if name.isdecimal()}
+    if classes.origin == _GIVEN or not all(label in place_of for label in labels):
+        return
+    for tag, label in zip(index.tags, labels):
+        if place_of[label] != label:
+            reason = (
+                f'may mean the folder of that name, or {classes.spellings[label]!r}, which has that place in '
+                f'{classes.origin}. Give `classes` in the order of the labels'
+            )
+            raise _bad_label(list_file, tag, reason)
 
 
 def _folder_of(index: FileIndex, tag: Tag) -> str:

@@ -77,7 +77,7 @@ class Split:
             raise SetupError(f'The list {self.list_file} does not exist. Check `ann_file`.')
         found = first_few(class_folders(self.root or '.')) or 'no folders'
         advice = {
-            'train': 'If the class folders are elsewhere, name the place with `data_prefix` ("." for the root).',
+            'train': 'If they are elsewhere, name the place in `data_prefix` ("." is the root).',
             'val': 'To train without validation, pass --no-validate.',
         }
         raise SetupError(

@@ -37,8 +37,9 @@ class UnreadableFiles:
         met = int(self._met.count_nonzero())
         if met > self.limit:
             raise SetupError(
-                f'{met} of the {len(self._met):,} training images are unreadable, and at most {self.limit} may '
-                f'be. Repair or remove them, or raise the share `max_unreadable` of the dataset. Last: {error}'
+                f'{met} of the {len(self._met):,} training images are unreadable, and at most '
+                f'{self.limit} may be. Repair or remove them, or raise the share `max_unreadable` of the '
+                f'dataset. Last: {error}'
             )
         if is_new:
             message = f'Another image takes the place of an unreadable one ({met} of at most {self.limit})'
