@@ -9,6 +9,11 @@ os.environ.setdefault('MPLBACKEND', 'Agg')
 SHARED = Path(os.environ.get('MMET_SHARED', Path(__file__).resolve().parents[2] / 'shared'))
 
 
+@pytest.fixture(scope='session', autouse=True)
+def private_cache(tmp_path_factory):
+    os.environ['MMET_CACHE_DIR'] = str(tmp_path_factory.mktemp('cache'))
+
+
 @pytest.fixture(scope='session')
 def shared():
     """The folder of photographs and reference figures that is kept outside the repository."""

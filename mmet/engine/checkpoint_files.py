@@ -1,0 +1,78 @@
+"""Finding the checkpoint to resume from among the files of a run."""
+
+from __future__ import annotations
+
+import pickle
+import re
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+from mmet.errors import CheckpointError
+
+POINTER = 'last_checkpoint'
+# A run that is stopped in mid-epoch is saved under this name, whatever the hook's own.
+STEP_TEMPLATE = 'iter_{}.pth'
+
+
+def list_checkpoints(folder: Path, template: str = 'epoch_{}.pth') -> list[Path]:
+    """The periodic checkpoints in ``folder``, the highest number first."""
+    patterns = [
+        r'(\d+)'.join(map(re.escape, re.split(r'\{[^}]*\}', name))) for name in (template, STEP_TEMPLATE)
+    ]
+    found = []
+    for path in folder.iterdir() if folder.is_dir() else ():
+        match = re.fullmatch('|'.join(patterns), path.name)
+        if match and path.is_file():
+            found.append((int(match[match.lastindex]) if match.lastindex else 0, path))
+    return [path for _, path in sorted(found, reverse=True)]
+
+
+def newest_whole(paths: list[Path], pointer: Path, warn: Callable[[str], None]) -> Path | None:
+    """The checkpoint that ``pointer`` names if it is whole, or else the furthest whole one of ``paths``."""
+    named = (
+        Path(pointer.read_text(encoding='utf-8', errors='replace').strip()).name if pointer.is_file() else ''
+    )
+    if named and named not in [path.name for path in paths]:
+        warn(f'{pointer} names {named}, which is gone.')
+    damaged = []
+    first = [path for path in paths if path.name == named]
+    for group in (first, [path for path in paths if path not in first]):
+        for path in sorted(group, key=_saved_step, reverse=True):
+            problem = find_damage(path)
+            if problem is None:
+                return path
+            warn(f'{path} is damaged ({problem}): falling back to an earlier checkpoint.')
+            damaged.append(path.name)
+    if damaged:
+        raise CheckpointError(
+            f'Cannot resume: every checkpoint in {paths[0].parent} is damaged ({", ".join(damaged)}). '
+            'To start again, use another work directory.'
+        )
+    return None
+
+
+def find_damage(path: Path) -> str | None:
+    """Why ``path`` is not a whole checkpoint; None if it is. torch itself does not verify the checksums."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            entry = archive.testzip()
+    except (zipfile.BadZipFile, OSError, EOFError, ValueError, NotImplementedError, zlib.error) as error:
+        return f'cut short or overwritten: {error}'
+    return f'wrong checksum in {entry}' if entry else None
+
+
+def _saved_step(path: Path) -> float:
+    """The step in the file. One that does not open sorts first, so that it is reported."""
+    try:
+        return torch.load(str(path), map_location='cpu', weights_only=True, mmap=True)['meta']['iter']
+    except (RuntimeError, OSError, EOFError, ValueError, KeyError, pickle.UnpicklingError):
+        return float('inf')
+
+
+def has_checkpoint(work_dir: Path) -> bool:
+    """Whether a run in ``work_dir`` has saved anything to resume from."""
+    return (work_dir / POINTER).is_file() or bool(list_checkpoints(work_dir))

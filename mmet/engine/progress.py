@@ -1,0 +1,115 @@
+"""What the logs say about a curriculum: its stage, its speed and the time left."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+from mmengine.hooks import Hook
+
+from mmet.curriculum import Plan
+
+_WINDOW = 50
+# A stage is starved if it waits this share of its time for data, over a full window.
+_STARVED = 0.25
+
+
+@dataclass(frozen=True)
+class StepTime:
+    """The seconds that a step took, those of them spent waiting for data, and its images on all ranks."""
+
+    total: float
+    waited: float
+    images: int
+
+
+def seconds_left(plan: Plan, done: int, recent: list[StepTime]) -> float:
+    """The time for the steps after ``done``: computing scales with a step's cost, waiting with its images."""
+    now = plan.stages[plan.step(done - 1).stage]
+    waited = fmean(step.waited for step in recent)
+    busy = fmean(step.total for step in recent) - waited
+    return sum(
+        max(0, stage.end_step - max(done, stage.first_step))
+        * (stage.total_batch_size / now.total_batch_size)
+        * (busy * stage.image_cost / now.image_cost + waited)
+        for stage in plan.stages
+    )
+
+
+class ProgressHook(Hook):
+    """Logs size, magnitude, budget spent, images a second and the ETA, and warns of a starved stage.
+
+    Args:
+        magnitude: RandAugment's full magnitude; None if the pipeline has no `CurriculumRandAugment`.
+    """
+
+    priority: Any = 55  # After IterTimerHook, whose ETA assumes equal steps, and before LoggerHook.
+
+    def __init__(self, magnitude: float | None) -> None:
+        self._magnitude = magnitude
+        self._recent: deque[StepTime] = deque(maxlen=_WINDOW)
+        self._stage: int | None = None
+        self._warm = False
+        self._warned: set[int] = set()
+        self._clock = 0.0
+        self._validation_seconds = 0.0
+
+    def before_train_epoch(self, runner: Any) -> None:
+        self._clock = time.perf_counter()
+
+    def before_val(self, runner: Any) -> None:
+        self._clock = time.perf_counter()
+        runner.message_hub.update_scalar('val/size', runner.train_loop.val_size)
+
+    def after_val(self, runner: Any) -> None:
+        now = time.perf_counter()
+        self._validation_seconds, self._clock = now - self._clock, now
+
+    def before_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None) -> None:
+        step, plan = runner.train_loop.step, runner.train_loop.plan
+        if step.stage != self._stage:
+            self._stage, self._warm = step.stage, False
+            self._recent.clear()
+            runner.logger.info(f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.')
+
+    def after_train_iter(
+        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
+    ) -> None:
+        loop, now = runner.train_loop, time.perf_counter()
+        step, plan = loop.step, loop.plan
+        if self._recent and not self._warm:  # A stage's first step pays for start-up and tuning.
+            self._recent.clear()
+            self._warm = True
+        self._recent.append(
+            StepTime(now - self._clock, loop.feed.waited, loop.feed.images * runner.world_size)
+        )
+        self._clock = now
+        recent = list(self._recent)
+        seconds = sum(took.total for took in recent)
+        validations = (plan.epochs - loop.epoch) / loop.val_interval
+        eta = seconds_left(plan, step.index + 1, recent) + validations * self._validation_seconds
+        runner.message_hub.update_info('eta', eta)
+        scalars = dict(size=step.size)
+        if self._magnitude is not None:
+            scalars['magnitude'] = self._magnitude * step.sample_stage.strength
+        scalars['budget_spent'] = plan.progress(step.index + 1)
+        scalars['images_per_sec'] = sum(took.images for took in recent) / seconds
+        scalars['eta_hours'] = eta / 3600
+        for name, value in scalars.items():
+            runner.message_hub.update_scalar(f'train/{name}', value)
+            runner.message_hub.get_scalar(f'train/{name}').max_length = _WINDOW  # Each update copies it all.
+        if len(recent) == _WINDOW:
+            self._warn_if_starved(runner, sum(took.waited for took in recent) / seconds)
+
+    def _warn_if_starved(self, runner: Any, waiting: float) -> None:
+        loop = runner.train_loop
+        if waiting > _STARVED and loop.step.size not in self._warned:
+            self._warned.add(loop.step.size)
+            runner.logger.warning(
+                f'The stage of size {loop.step.size} is starved of data: it waits {waiting:.0%} of the time. '
+                f'If there are idle cores, raise train_dataloader.num_workers (now {loop.dataloader.num_workers}). '
+                'Otherwise take the fast path (LoadLowFreqResizedCrop), or replay (ReplayBufferDataset).'
+            )

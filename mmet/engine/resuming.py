@@ -1,0 +1,39 @@
+"""Making sure that a resumed run is the run that was saved."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mmet.curriculum import Plan
+from mmet.errors import CheckpointError
+
+
+def describe_run(plan: Plan, **settings: Any) -> dict[str, Any]:
+    """What a checkpoint records of ``plan``, as plain data, under the names that a user would change."""
+    curriculum = plan.curriculum
+    return {
+        'max_epochs': plan.budget,
+        'dataset size': plan.dataset_size,
+        'curriculum': [[round(stage.share, 9), stage.size] for stage in curriculum.stages],
+        'final_size': curriculum.final_size,
+        'share_of': curriculum.share_of,
+        'ramp': curriculum.ramp,
+        'total_batch_size': [stage.total_batch_size for stage in plan.stages],
+        'LR scale of each stage (max_lr)': [round(stage.lr_scale, 9) for stage in plan.stages],
+        **settings,
+        'steps of each stage': [stage.steps for stage in plan.stages],
+    }
+
+
+def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
+    """Refuse to go on from ``saved`` unless ``current`` describes the same run, and say what differs."""
+    changes = [
+        f'{name} was {saved[name]} and is now {current[name]}'
+        for name in saved
+        if saved[name] != current[name]
+    ]
+    if changes:
+        raise CheckpointError(
+            f'Cannot resume, since the run has changed: {"; ".join(changes)}. Restore the old values, or start a '
+            'new run from these weights with load_from and another work directory.'
+        )
