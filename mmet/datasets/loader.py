@@ -46,8 +46,6 @@ class CurriculumLoader:
         config: A ``train_dataloader``. Its sampler gives way to the curriculum's.
     """
 
-    sampler = batch_sampler = None
-
     def __init__(self, config: Any) -> None:
         if not isinstance(config, dict):
             raise SetupError(
