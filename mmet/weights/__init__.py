@@ -1,6 +1,8 @@
 """Reading, checking, converting and exporting checkpoints."""
 
+from .converting import convert_checkpoint
+from .exporting import export_checkpoint
 from .pretrained import PretrainedBackbone
 from .reading import find_weights, read_checkpoint
 
-__all__ = ['PretrainedBackbone', 'find_weights', 'read_checkpoint']
+__all__ = ['PretrainedBackbone', 'convert_checkpoint', 'export_checkpoint', 'find_weights', 'read_checkpoint']

@@ -12,8 +12,9 @@ from torch import nn
 from mmet.compat.initializers import replace_init_weights
 from mmet.errors import SetupError
 
+from .families import authors_family_of, family_of
 from .fitting import Fit, abridge, check_finite, fit_state, mismatch_error
-from .reading import backbone_state, find_weights, read_checkpoint
+from .reading import State, backbone_state, find_weights, read_checkpoint
 from .toolboxes import in_layout_of
 
 STAGE_NORM = re.compile(r'norm(\d+)\.(weight|bias)')
@@ -47,15 +48,12 @@ class PretrainedBackbone:
 
     def __call__(self, backbone: nn.Module) -> None:
         weights = find_weights(read_checkpoint(self.checkpoint), self.checkpoint, self.ema)
-        state = in_layout_of(backbone, backbone_state(weights.state))
-        fit = fit_state(state, backbone)
+        state = backbone_state(weights.state)
+        fit = fit_state(in_layout_of(backbone, state), backbone)
         unused = [key for key in fit.extra if OUTPUT_NORM.fullmatch(key) or CLASSIFIER.match(key)]
         if faults := fit.faults(excused=[*_added_by_task(fit), *unused]):
-            advice = 'Use a checkpoint of the architecture and size that the config builds.'
-            if any(CLASSIFIER.match(key) for key in state):
-                advice += " If this is one in the authors' layout, run `mmet convert` on it first."
-            name = type(backbone).__name__
-            raise mismatch_error(f'{self.checkpoint} does not match the {name} backbone.', faults, advice)
+            headline = f'{self.checkpoint} does not match the {type(backbone).__name__} backbone.'
+            raise mismatch_error(headline, faults, _advise(state))
         check_finite(fit.state, self.checkpoint)
         backbone.load_state_dict({**backbone.state_dict(), **fit.state})
 
@@ -80,6 +78,14 @@ def _added_by_task(fit: Fit) -> list[str]:
         key for key in fit.missing if (match := STAGE_NORM.fullmatch(key)) and int(match[1]) < last_stage
     ]
     return earlier + [key for key in fit.missing if POOLING_NORM.fullmatch(key)]
+
+
+def _advise(state: State) -> str:
+    if family := family_of(state):
+        return f'The file holds a {family.name}. Use a checkpoint of the architecture and size in the config.'
+    if family := authors_family_of(state):
+        return f"The file holds a {family.name} in the authors' layout. Run `mmet convert` on it first."
+    return 'Use a checkpoint of the architecture and size in the config.'
 
 
 replace_init_weights(PretrainedBackbone)

@@ -1,0 +1,3 @@
+_base_ = ['cascade_mask_rcnn_swin_t_1x.py']
+
+model = dict(backbone=dict(depths=[2, 2, 18, 2]))
