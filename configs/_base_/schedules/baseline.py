@@ -7,6 +7,7 @@ train_cfg = dict(
     max_epochs=300,
     final_size=224,
     total_batch_size=4096,
+    baseline_epochs=300,
     val_interval=1,
 )
 

@@ -8,7 +8,11 @@ from typing import Any
 from mmpretrain.registry import MODELS
 from torch import Tensor
 
+from mmet.errors import SetupError
+
 from .staged import StagedBackbone
+
+_HEAD_WIDTH = 32
 
 
 @MODELS.register_module()
@@ -46,11 +50,18 @@ class CAFormer(StagedBackbone):
         from timm.models import metaformer
 
         super().__init__(arch, out_indices, frozen_stages, init_cfg)
+        widths = list(self.arch_settings['embed_dims'])
+        # timm leaves out the down-sampling between stages of one width.
+        if any(width % _HEAD_WIDTH for width in widths[2:]) or len(set(widths)) < len(widths):
+            raise SetupError(
+                f'CAFormer needs four different `embed_dims`, the last two multiples of {_HEAD_WIDTH}, '
+                f'not {widths}.'
+            )
         model = metaformer.MetaFormer(
             in_chans=in_channels,
             num_classes=0,
             depths=list(self.depths),
-            dims=list(self.arch_settings['embed_dims']),
+            dims=widths,
             token_mixers=[metaformer.SepConv] * 2 + [metaformer.Attention] * 2,
             norm_layers=[metaformer.LayerNorm2dNoBias] * 2 + [metaformer.LayerNormNoBias] * 2,
             drop_path_rate=drop_path_rate,

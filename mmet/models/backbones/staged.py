@@ -53,9 +53,10 @@ class StagedBackbone(BaseBackbone):
         keys = set(next(iter(self.arch_zoo.values())))
         if isinstance(arch, str) and arch.lower() in self.arch_zoo:
             return self.arch_zoo[arch.lower()]
-        if isinstance(arch, Mapping) and set(arch) == keys:
-            if all(isinstance(v, Sequence) and len(v) == NUM_STAGES for v in arch.values()):
-                return dict(arch)
+        settings = dict(arch) if isinstance(arch, Mapping) else {}
+        staged = all(isinstance(value, Sequence) and len(value) == NUM_STAGES for value in settings.values())
+        if staged and set(settings) == keys:
+            return settings
         raise SetupError(
             f'{type(self).__name__} has no arch {arch!r}. Give one of {list(self.arch_zoo)}, '
             f'or a dict with four values, one a stage, for each of {sorted(keys)}.'

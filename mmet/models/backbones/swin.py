@@ -82,8 +82,13 @@ class AdaptiveWindowAttention(BaseModule):
             query, key, value = (
                 part.reshape(x.shape[0], bias.shape[0], tokens, -1) for part in (query, key, value)
             )
-        dropout = msa.attn_drop.p if self.training else 0.0
-        out = F.scaled_dot_product_attention(query, key, value, bias[None], dropout, scale=msa.scale)
+        if x.is_cpu and bias.requires_grad:
+            # No fused CPU kernel learns a bias, and torch's fallback spends passes on fully masked rows.
+            scores = (query * msa.scale) @ key.transpose(2, 3)
+            out = msa.attn_drop(scores.add_(bias).softmax(3)) @ value
+        else:
+            dropout = msa.attn_drop.p if self.training else 0.0
+            out = F.scaled_dot_product_attention(query, key, value, bias[None], dropout, scale=msa.scale)
         return out.reshape(qkv.shape[0], msa.num_heads, tokens, -1).transpose(1, 2).reshape(x.shape)
 
 

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from mmpretrain.models import MAE, MAEPretrainDecoder, MAEViT
 from mmpretrain.models.utils import resize_pos_embed
 from mmpretrain.registry import MODELS
@@ -24,7 +25,7 @@ class AdaptiveMAEViT(MAEViT):
         return self.patch_embed.projection.stride[0]
 
     def forward(self, x: Tensor, mask: bool | None = True) -> tuple[Tensor, ...]:
-        """Return the visible tokens, the mask and the order that restores the grid; unmasked, the features."""
+        """Return the visible tokens, the mask and the order of the grid; with no mask, the features."""
         if not mask:
             return super().forward(x, mask=None)
         patches, grid = self.patch_embed(x)
@@ -47,7 +48,7 @@ class AdaptiveMAEDecoder(MAEPretrainDecoder):
         batch, length, width = x.shape
         filler = self.mask_token.expand(batch, ids_restore.shape[1] + 1 - length, -1)
         # The class token is first, and stays there.
-        order = torch.nn.functional.pad(ids_restore + 1, (1, 0))
+        order = F.pad(ids_restore + 1, (1, 0))
         x = torch.cat([x, filler], 1).gather(1, order[..., None].expand(-1, -1, width))
         side = math.isqrt(self.num_patches)
         x = x + resize_pos_embed(self.decoder_pos_embed, (side, side), grid)
@@ -62,12 +63,6 @@ class AdaptiveMAE(MAE):
 
     The head chooses the target: :class:`MAEHOGHead`, or MMPretrain's ``MAEPretrainHead`` for pixels.
     """
-
-    def forward(self, inputs: Tensor, data_samples: list | None = None, mode: str = 'tensor') -> Any:
-        """Return the losses, or in ``'tensor'`` mode the prediction, whose cost is that of training."""
-        return (
-            self.reconstruct(inputs)[0] if mode == 'tensor' else super().forward(inputs, data_samples, mode)
-        )
 
     def reconstruct(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """Mask the images at random. Return each patch's prediction, and a mask that is 1 where hidden."""

@@ -85,8 +85,8 @@ class MAEHOGHead(BaseModule):
             target = hog_features(images, self.patch_size, self.cell_size, self.num_bins)
         if pred.shape != target.shape:
             raise SetupError(
-                f'The decoder predicts {pred.shape[1]} patches of {pred.shape[2]} values, and the HOG target has '
-                f"{target.shape[1]} of {target.shape[2]}. Give the head the backbone's `patch_size`, and set "
-                f'`model.neck.predict_feature_dim={target.shape[2]}`.'
+                f'The decoder predicts {pred.shape[1]} patches of {pred.shape[2]} values, and the HOG '
+                f"target has {target.shape[1]} of {target.shape[2]}. Give the head the backbone's "
+                f'`patch_size`, and set `model.neck.predict_feature_dim={target.shape[2]}`.'
             )
         return self.loss_module(pred.float(), target, mask)
