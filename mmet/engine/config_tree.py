@@ -7,6 +7,8 @@ from typing import Any
 
 from mmengine.config import Config
 
+CLASS_PREPROCESSORS = ('ClsDataPreprocessor', 'CurriculumDataPreprocessor')
+
 
 def type_name(node: Any) -> str:
     """Return the ``type`` of a part of a config, without its scope; '' if it has none."""
@@ -31,6 +33,11 @@ def source_datasets(dataset: dict[str, Any]) -> Iterator[dict[str, Any]]:
         yield dataset
     for child in inner:
         yield from source_datasets(child)
+
+
+def preprocessor_of(cfg: Config) -> dict[str, Any]:
+    """Return the config of the data preprocessor that the Runner builds: the model's own comes first."""
+    return cfg.get('model', {}).get('data_preprocessor') or cfg.get('data_preprocessor') or {}
 
 
 def is_pretraining(cfg: Config) -> bool:

@@ -12,10 +12,19 @@ from mmet.datasets.sources.layout import Split
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
-from .config_tree import dicts_in, is_pretraining, require_import, source_datasets, type_name
+from .config_tree import (
+    CLASS_PREPROCESSORS,
+    dicts_in,
+    is_pretraining,
+    preprocessor_of,
+    require_import,
+    source_datasets,
+    type_name,
+)
 
 _SPLITS = {'train_dataloader': 'train', 'val_dataloader': 'val', 'test_dataloader': 'val'}
 _FOLDER_READERS = ('FolderDataset', 'ImageNet', 'ImageNet21k', 'CustomDataset')
+_RGB_READERS = ('CIFAR10', 'CIFAR100')
 _CARRIED_OVER = ('pipeline', 'indices', 'with_label', 'test_mode')
 
 
@@ -35,6 +44,8 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str]) -> None:
             continue
         for dataset in list(source_datasets(cfg[key]['dataset'])):
             if classifies and (type_name(dataset) in _FOLDER_READERS or os.path.isdir(train.folder)):
+                if type_name(dataset) in _RGB_READERS:
+                    preprocessor_of(cfg)['to_rgb'] = True  # Files load as BGR.
                 _read_folder(dataset, root, split)
             else:
                 _move(dataset, cfg.get(key.replace('dataloader', 'evaluator')), root)
@@ -135,6 +146,9 @@ def _class_counts(cfg: Config) -> list[dict[str, Any]]:
 def _set_num_classes(cfg: Config, count: int) -> None:
     for node in _class_counts(cfg):
         node['num_classes'] = count
+    preprocessor = preprocessor_of(cfg)
+    if preprocessor and type_name(preprocessor) in ('', *CLASS_PREPROCESSORS):
+        preprocessor['num_classes'] = count  # Mixup needs it, whether or not the config gave one.
     for node in dicts_in([cfg.get(key) for key in ('model', 'val_evaluator', 'test_evaluator')]):
         if 'topk' in node and (type_name(node) == 'Accuracy' or type_name(node).endswith('ClsHead')):
             ranks = node['topk'] if isinstance(node['topk'], (list, tuple)) else [node['topk']]

@@ -95,7 +95,9 @@ def test_hooks_keep_their_share_of_the_run():
     cfg = stock(SWIN)
     switch = dict(type='SwitchRecipeHook', schedule=[dict(action_epoch=270, batch_augments=None)])
     cfg.custom_hooks = [dict(type='EMAHook', begin_epoch=30), switch]
+    cfg.train_cfg.update(val_begin=150, dynamic_intervals=[(285, 1)])
     add_curriculum(cfg, 'et++')
+    assert (cfg.train_cfg.val_begin, cfg.train_cfg.dynamic_intervals) == (100, [(190, 1)])
     assert (cfg.custom_hooks[0].begin_epoch, cfg.custom_hooks[1].schedule[0].action_epoch) == (20, 180)
 
 

@@ -27,6 +27,7 @@ def test_all_loaders_and_counts_follow_the_folder(root, load, name):
         assert dataset.metainfo['classes'] == ('cat', 'dog', 'fox')
         assert dataset[5]['data_samples'].img_path == str(root / split / 'fox/1.png')
     assert cfg.model.head.num_classes == cfg.data_preprocessor.num_classes == 3
+    assert cfg.data_preprocessor.to_rgb
     assert cfg.val_evaluator.topk == cfg.test_evaluator.topk == cfg.model.head.get('topk', (1,)) == (1,)
 
 
@@ -50,6 +51,12 @@ def test_a_classifier_inside_the_backbone(root):
     cfg = stock('vgg/vgg11_8xb32_in1k.py')
     use_data_root(cfg, root)
     assert cfg.model.backbone.num_classes == 3
+
+
+def test_a_preprocessor_with_no_count_gets_one(root):
+    cfg = shipped('custom/resnet_112px.py')
+    use_data_root(cfg, root)
+    assert cfg.data_preprocessor.num_classes == 3
 
 
 def test_no_val_loader(tmp_path):

@@ -73,7 +73,10 @@ class IndexBuilder:
         """Add one file."""
         if tag not in self._id_of:
             self._declare(Tag(tag, len(self), line))
-        self._names += os.fsencode(path)
+        try:
+            self._names += os.fsencode(path)
+        except UnicodeEncodeError:  # A list names an accented file under an ASCII locale.
+            self._names += path.encode()
         self._offsets.append(len(self._names))
         self._tag_ids.append(self._id_of[tag])
 

@@ -17,7 +17,7 @@ from .layout import ReadOptions, Split
 from .scan import class_folders
 
 _GIVEN = '`classes`'
-_WHOLE_NUMBER = re.compile(r'\+?([0-9]{1,18})(?:[.,]0+)?')
+_NUMBER = re.compile(r'[-+]?\d[\d.,\s]*(e[-+]?\d+)?', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def find_classes(
     else:
         index = index if index is not None and train is split else train.read(options)
         if not _is_numbered(index):
-            found = tuple(sorted({_composed(tag.text) for tag in index.tags}))
+            found = _named_classes(train.list_file, index, names)
         else:
             found = _numbered_classes(train.list_file, index, names)
     if names is None:
@@ -109,18 +109,38 @@ def _composed(name: str) -> str:
 
 def _is_numbered(index: FileIndex) -> bool:
     """Whether most rows have a number for a label; a word among them is then a slip, not a class."""
-    numeric = np.array([bool(re.match(r'[-+]?[0-9][0-9.,\s]*$', tag.text)) for tag in index.tags])
+    numeric = np.array([bool(_NUMBER.fullmatch(tag.text)) for tag in index.tags])
     return bool(numeric.all() or numeric[index.tag_ids].mean() >= 0.5)
 
 
 def _number(list_file: str, tag: Tag, classes: Classes | None = None) -> int:
-    match = _WHOLE_NUMBER.fullmatch(tag.text)
-    if not match:
+    try:
+        value = float(re.sub(r',0{1,2}$', '', tag.text))  # 3, or as programs write it: 3.0, 3,0 and 3e+00.
+    except ValueError:
+        value = -1.0
+    if value < 0 or not value.is_integer():
         raise _bad_label(list_file, tag, 'is not a whole number from 0 up')
-    if classes and int(match[1]) >= len(classes.names):
+    if classes and int(value) >= len(classes.names):
         count = len(classes.names)
         raise _bad_label(list_file, tag, f'is not in 0…{count - 1}: {classes.origin} has {count} classes')
-    return int(match[1])
+    return int(value)
+
+
+def _named_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Return the names in a list. A slip in one would become a class and shift the labels after it."""
+    names = {_composed(tag.text) for tag in index.tags}
+    counts = np.bincount(index.tag_ids)
+    spelled: dict[str, str] = {}
+    for tag, count in sorted(zip(index.tags, counts), key=lambda item: -item[1]) if given is None else ():
+        name, folder = _composed(tag.text), _folder_of(index, tag)
+        meant = spelled.setdefault(unicodedata.normalize('NFKC', name).casefold().strip('.,;:*_ '), name)
+        if meant == name and count == 1 and folder in names:
+            meant = folder
+        if meant != name:
+            raise _bad_label(
+                list_file, tag, f'looks like a slip for {meant!r}. Correct it, or give `classes`'
+            )
+    return tuple(sorted(names))
 
 
 def _numbered_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | None) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from mmengine.config import Config
 
 from mmet.errors import SetupError
 
-from ..config_tree import dicts_in, source_datasets, type_name
+from ..config_tree import CLASS_PREPROCESSORS, dicts_in, preprocessor_of, source_datasets, type_name
 
 Transform = dict[str, Any]
 
@@ -65,7 +65,7 @@ def find_final_size(cfg: Config) -> int:
 
 def adapt_pipelines(cfg: Config, name: str) -> list[str]:
     """Ramp RandAugment, and shrink the images in the way that the curriculum ``name`` does."""
-    preprocessor = _preprocessor(cfg)
+    preprocessor = preprocessor_of(cfg)
     on_batch = name == 'et' and _can_crop(cfg, preprocessor)
     shrinker = {'et++': 'LanczosLowFreqResize', 'et': None if on_batch else 'LowFreqCrop'}.get(name)
     changes: list[str] = []
@@ -99,16 +99,9 @@ def _datasets(cfg: Config) -> list[dict[str, Any]]:
     return datasets
 
 
-def _preprocessor(cfg: Config) -> dict[str, Any]:
-    """Return the config of the preprocessor that the runner builds: the model's own comes first."""
-    if cfg.model.get('data_preprocessor'):
-        return cfg.model['data_preprocessor']
-    return cfg.get('data_preprocessor') or {}
-
-
 def _can_crop(cfg: Config, preprocessor: dict[str, Any]) -> bool:
     default = 'ClsDataPreprocessor' if type_name(cfg.model).endswith('Classifier') else ''
-    ours = (type_name(preprocessor) or default) in ('ClsDataPreprocessor', 'CurriculumDataPreprocessor')
+    ours = (type_name(preprocessor) or default) in CLASS_PREPROCESSORS
     return bool(preprocessor) and ours and preprocessor.get('pad_size_divisor', 1) == 1
 
 

@@ -11,14 +11,13 @@ from mmet.curriculum.checks import positive_number
 from mmet.errors import SetupError
 
 from ..config_tree import dicts_in, type_name
+from ..planning import BUDGET_SHARE
 
 LOOP = 'CurriculumTrainLoop'
 _HOOK = 'CurriculumParamSchedulerHook'
 _STOCK_LOOPS = ('', 'EpochBasedTrainLoop', 'IterBasedTrainLoop')
-#: EfficientTrain++ matches a baseline with this share of its compute: 200 equivalent epochs for 300.
-_BUDGET_SHARE = 2 / 3
-#: The arguments of hooks that name an epoch of the run.
-_EPOCH_MARKS = ('action_epoch', 'begin_epoch', 'save_begin')
+#: The arguments of the loop and of hooks that name an epoch of the run.
+_EPOCH_MARKS = ('action_epoch', 'begin_epoch', 'save_begin', 'val_begin')
 #: Schedulers whose curve is fixed without `end`, so that cutting it to the run changes no value.
 _OPEN_ENDED = ('CosineAnnealing', 'MultiStep', 'Step', 'Exponential')
 
@@ -32,15 +31,13 @@ def adapt_schedule(cfg: Config, name: str, options: dict[str, Any]) -> Iterator[
     hooks = cfg['default_hooks']
     if type_name(old) == LOOP:
         length = old['max_epochs']
-        epochs = length / _BUDGET_SHARE if old.get('curriculum', 'et++') == 'et++' else length
+        epochs = length / BUDGET_SHARE if old.get('curriculum', 'et++') == 'et++' else length
         loop = {key: value for key, value in old.items() if key not in ('share_of', 'ramp')}
         schedule_epochs = (hooks.get('param_scheduler') or {}).get('schedule_epochs') or length
     elif old.get('max_epochs'):
         length = epochs = schedule_epochs = old['max_epochs']
-        loop = dict(val_interval=old.get('val_interval', 1), baseline_epochs=epochs)
+        loop = {key: value for key, value in old.items() if key != 'by_epoch'} | {'baseline_epochs': epochs}
         yield from _end_with_the_run(cfg, epochs)
-        if dropped := [key for key in ('val_begin', 'dynamic_intervals') if old.get(key) not in (None, 1)]:
-            yield f'train_cfg loses {" and ".join(dropped)}: validation follows val_interval alone.'
     else:
         if not old.get('max_iters') or 'max_epochs' not in options:
             raise SetupError(
@@ -49,10 +46,10 @@ def adapt_schedule(cfg: Config, name: str, options: dict[str, Any]) -> Iterator[
             )
         length = epochs = positive_number('max_epochs', options['max_epochs'])
         schedule_epochs = old['max_iters']
-        loop = dict(val_interval=1, baseline_epochs=epochs / _BUDGET_SHARE if name == 'et++' else epochs)
+        loop = dict(val_interval=1, baseline_epochs=epochs / BUDGET_SHARE if name == 'et++' else epochs)
         yield from _count_epochs(cfg)
 
-    budget = _tidy(epochs * _BUDGET_SHARE if name == 'et++' else epochs)
+    budget = _tidy(epochs * BUDGET_SHARE if name == 'et++' else epochs)
     cfg['train_cfg'] = {**loop, 'type': LOOP, 'curriculum': name, 'max_epochs': budget, **options}
     budget = positive_number('max_epochs', cfg.train_cfg['max_epochs'])
     unit = 'equivalent epochs' if name == 'et++' else 'epochs'
@@ -62,6 +59,7 @@ def adapt_schedule(cfg: Config, name: str, options: dict[str, Any]) -> Iterator[
     hooks['param_scheduler'] = dict(type=_HOOK, schedule_epochs=schedule_epochs)
     yield f"{_HOOK} stretches the config's own schedulers over that budget."
     yield from _move_epoch_marks(cfg, budget / length)
+    cfg.train_cfg.update(options)  # The user's own epochs do not move.
 
 
 def _tidy(epochs: float) -> float:
@@ -102,7 +100,9 @@ def _count_epochs(cfg: Config) -> Iterator[str]:
 
 
 def _move_epoch_marks(cfg: Config, factor: float) -> Iterator[str]:
-    for hook in [*cfg['default_hooks'].values(), *(cfg.get('custom_hooks') or ())]:
+    if intervals := cfg.train_cfg.get('dynamic_intervals'):
+        cfg.train_cfg['dynamic_intervals'] = [(max(round(at * factor), 1), every) for at, every in intervals]
+    for hook in [cfg.train_cfg, *cfg['default_hooks'].values(), *(cfg.get('custom_hooks') or ())]:
         if not hook or not hook.get('by_epoch', True):
             continue
         for node in dicts_in(hook):

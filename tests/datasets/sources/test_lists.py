@@ -37,6 +37,7 @@ SAVED_AS = {
     'more columns': lines('{number},"{0}",{1},7', ',path,label,fold\n').encode(),
     'numbered rows': lines('{number}\t{0}\t{1}\t7', '\tpath\tlabel\tfold\n').encode(),
     'floats': lines('{} {}.0').encode(),
+    'exponents': lines('{} {:.3e}').encode(),
     'backslashes': lines('./{} {}').replace('/', '\\').encode(),
     'names': ''.join(f'{path}\t{path[:3]}\n' for path, _ in ROWS).encode(),
 }
@@ -82,6 +83,12 @@ def test_a_bad_label_names_the_file_and_line(read, label):
 def test_a_row_with_no_image_is_not_skipped(read, text, line):
     with pytest.raises(SetupError, match=f'line {line}: expected the path of an image'):
         read(text)
+
+
+@pytest.mark.parametrize('name', ['Cat', 'cat.', 'cta'])
+def test_a_slip_in_a_name_makes_no_new_class(read, name):
+    with pytest.raises(SetupError, match=f"line 5: the label '{name}' looks like a slip for 'cat'"):
+        read(SAVED_AS['names'] + f'cat/1.jpg\t{name}'.encode())
 
 
 def test_an_empty_list(read):
