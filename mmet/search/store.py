@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mmet.analysis.output import FORMAT_VERSION, make_directory, write_json
+from mmet.engine.checkpoint_files import POINTER
 from mmet.errors import SetupError
 
 from .algorithms import Sizes
@@ -33,53 +34,51 @@ class Trial:
 
 
 class TrialStore:
-    """``trials.json`` in a search's work directory.
+    """A search's work directory: ``trials.json``, and a folder for each trial's log and checkpoints.
 
     Args:
         work_dir: The search's work directory.
-        identity: All that the trials' results depend on, as plain data. A store that was begun with another
-            identity is refused, and left as it is.
+        identity: All that the trials' results depend on, as plain data. A directory that holds work done under
+            another identity is refused, and left as it is.
     """
 
     def __init__(self, work_dir: Path, identity: Mapping[str, Any]) -> None:
-        self.path = _store_path(work_dir)
-        self.identity = json.loads(json.dumps(identity, default=repr))
-        stored = _read(self.path)
-        self.trials: dict[Sizes, Trial] = {} if stored is None else stored[1]
-        changes = [] if stored is None else list(_changes(stored[0], self.identity))
-        if changes:
-            listed = '\n  '.join(changes[:_MOST_CHANGES_SHOWN])
+        self.path = work_dir / 'trials.json'
+        self.identity = json.loads(json.dumps(identity, default=repr), parse_constant=str)
+        self._folders = work_dir / 'trials'
+        stored_identity, self.trials = _read(self.path) if self.path.exists() else ({}, {})
+        changes = list(_changes(stored_identity, self.identity))
+        if changes and (self.trials or any(self._folders.glob('*/*.pth'))):
+            listed = '\n  '.join(changes[:_MOST_CHANGES_SHOWN]) if stored_identity else 'trials.json is gone'
             raise SetupError(
-                f'{work_dir} holds a search with other settings, whose trials would not be comparable:\n'
-                f'  {listed}\nUndo the change to go on with that search, or give another --work-dir.'
+                f'{work_dir} holds a search whose config or settings have changed, so that its trials would '
+                f'not be comparable:\n  {listed}\nUndo the change to go on with it, or give another --work-dir.'
             )
 
     def save(self) -> None:
-        """Write the store. A kill leaves either the old file or the new one."""
+        """Write ``trials.json``. A kill leaves either the old file or the new one."""
         make_directory(self.path.parent)
-        trials = [asdict(trial) for trial in self.trials.values()]
-        write_json(self.path, {'trials': trials, 'identity': json.dumps(self.identity)})
+        write_json(self.path, {'trials': list(map(asdict, self.trials.values())), 'identity': self.identity})
+
+    def folder(self, sizes: Sizes) -> Path:
+        """The work directory of one trial."""
+        return self._folders / '-'.join(map(str, sizes))
+
+    def remove_checkpoints(self, sizes: Sizes, spare: str | None = None) -> None:
+        """Remove a trial's checkpoints, whole or half-written, but for the one named ``spare``."""
+        folder = self.folder(sizes)
+        for path in [*folder.glob('*.pth*'), folder / POINTER]:
+            if path.name != spare:
+                path.unlink(missing_ok=True)
 
 
-def stored_identity(work_dir: Path) -> dict[str, Any]:
-    """Return the identity of the search in ``work_dir``; it is empty if none was begun there."""
-    stored = _read(_store_path(work_dir))
-    return {} if stored is None else stored[0]
-
-
-def _store_path(work_dir: Path) -> Path:
-    return work_dir / 'trials.json'
-
-
-def _read(path: Path) -> tuple[dict[str, Any], dict[Sizes, Trial]] | None:
-    if not path.exists():
-        return None
+def _read(path: Path) -> tuple[dict[str, Any], dict[Sizes, Trial]]:
     try:
         content = json.loads(path.read_text(encoding='utf-8-sig'))
         version = content['format_version']
         if version == FORMAT_VERSION:
             trials = [Trial(**{**entry, 'sizes': tuple(entry['sizes'])}) for entry in content['trials']]
-            return json.loads(content['identity']), {trial.sizes: trial for trial in trials}
+            return dict(content['identity']), {trial.sizes: trial for trial in trials}
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise SetupError(f'{path} is damaged ({error}). Mend it, or give another --work-dir.') from error
     raise SetupError(f'{path} has format version {version}. Upgrade mmet to go on with that search.')

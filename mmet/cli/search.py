@@ -1,0 +1,56 @@
+"""``mmet search``: find a curriculum for a config."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+from dataclasses import fields
+from functools import partial
+
+from mmengine.dist import master_only
+
+from mmet.engine.launch import leave_process_group
+from mmet.search import Search, SearchSettings
+from mmet.search.results import CONFIG_NAME, format_result
+from mmet.search.space import ALGORITHMS
+
+from . import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_config_arguments(parser)
+    options.add_launch_arguments(parser)
+    add = parser.add_argument_group('search').add_argument
+    add('--algorithm', choices=ALGORITHMS, default='sequential', help='default: %(default)s')
+    add('--stages', type=int, default=5, metavar='N', help='equal stages; the last is full size (default: 5)')
+    add(
+        '--sizes', type=int, nargs='+', metavar='B', help='candidates (default: 3/7 to 7/7 of the final size)'
+    )
+    add('--finetune-epochs', type=float, metavar='T', help='sequential: T_ft (default: max_epochs / 20)')
+    add('--tolerance', type=float, default=0.0, metavar='POINTS', help='greedy: accuracy that may be lost')
+    add('--baseline-accuracy', type=float, metavar='A', help='greedy: skip the baseline trial, and keep this')
+    add('--data-fraction', type=float, default=1.0, metavar='F', help='share of the training images to use')
+    add('--metric', help='the metric to maximise (default: accuracy/top1)')
+    add('--dry-run', action='store_true', help='check the setup and state the cost, without any trial')
+
+
+def run(args: argparse.Namespace) -> None:
+    settings = SearchSettings(**{field.name: getattr(args, field.name) for field in fields(SearchSettings)})
+    if args.data_root:  # So that curriculum.py trains from any directory.
+        args.data_root = os.path.abspath(os.path.expanduser(args.data_root))
+    cfg = options.read_config(args)
+    options.apply_launch_arguments(cfg, args)
+    work_dir = cfg.work_dir if args.work_dir else f'{cfg.work_dir.rstrip("/")}_{args.algorithm}_search'
+    say = master_only(partial(print, flush=True))
+    search = Search(cfg, settings, work_dir, say)
+    say(search.describe())
+    if not args.dry_run:
+        try:
+            say(format_result(search.run()))
+        except (SystemExit, KeyboardInterrupt):
+            say('Stopped. The same command goes on from here.')
+            raise
+        say(f'Wrote search.png, search.json and search.csv in {work_dir}. To train:')
+        say(f'  mmet train {shlex.quote(os.path.join(work_dir, CONFIG_NAME))}')
+    leave_process_group()

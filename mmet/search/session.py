@@ -1,0 +1,90 @@
+"""A whole search, from a config to ``curriculum.py``."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from pathlib import Path
+
+from mmengine.config import Config
+from mmengine.dist import master_only
+
+from mmet.engine.adapt import add_curriculum
+from mmet.engine.config_tree import type_name
+from mmet.engine.data_root import resolve_num_classes
+from mmet.engine.loop import CurriculumTrainLoop
+
+from .algorithms import greedy_search, sequential_search
+from .ranks import on_first_rank
+from .results import SearchResult, write_result
+from .runners import check_setup
+from .space import SearchSettings, SearchSpace
+from .trials import Trials
+
+
+class Search:
+    """A search that has been checked and can be run. Under a launcher, every rank makes the same calls.
+
+    Args:
+        cfg: The config to find a curriculum for. Its ``max_epochs`` is the budget T. One without a curriculum
+            gets the changes of ``--curriculum``, but keeps its epochs.
+        settings: What to search.
+        work_dir: Where trials and results go. If it holds this search already, that one goes on.
+        log: Is given each line of progress, on the first rank.
+    """
+
+    def __init__(
+        self, cfg: Config, settings: SearchSettings, work_dir: str | Path, log: Callable[[str], None] = print
+    ) -> None:
+        self.work_dir = Path(work_dir).expanduser()
+        self._log = master_only(log)
+        cfg = copy.deepcopy(cfg)
+        resolve_num_classes(cfg)
+        changes = _give_curriculum(cfg, settings)
+        self.space = SearchSpace(cfg, settings)
+        self.setup = check_setup(self.space)
+        self.space.total_batch_size = self.setup.total_batch_size
+        self._trials = Trials(self.space, self.setup, self.work_dir, self._log)
+        for change in changes:
+            self._log(change)
+
+    def describe(self) -> str:
+        """Say what will be tried, and what it costs."""
+        space, settings = self.space, self.space.settings
+        trials, epochs = space.most_cost()
+        sizes = ', '.join(f'{size} ({space.costs[size]:.0%})' for size in space.candidates)
+        runs = epochs * settings.data_fraction / space.budget
+        lines = [
+            f'A {settings.algorithm} search over {settings.stages} stages of a budget of {space.budget:g} epochs.',
+            f'Sizes, with their share of the FLOPs at {space.final_size}: {sizes}.',
+            f'Cost: {"" if settings.sequential else "at most "}{trials} trials, {epochs:,.1f} equivalent epochs '
+            f'of {self.setup.train_images:,} images: {runs:.2f} times the budget on all of the data.',
+        ]
+        if settings.sequential and space.finetune_epochs > space.budget / settings.stages:
+            lines.append(
+                f'A fine-tune of {space.finetune_epochs:g} epochs stops early where the budget ends.'
+            )
+        if stored := len(self._trials.store.trials):
+            lines.append(f'Finished trials in {self.work_dir}, which are not repeated: {stored}.')
+        return '\n'.join(lines)
+
+    def run(self) -> SearchResult:
+        """Run the trials that are missing, and write the results."""
+        space, settings, trials = self.space, self.space.settings, self._trials
+        trials.used.clear()
+        problem = trials.score, settings.stages, space.candidates, space.final_size
+        if settings.sequential:
+            sizes = sequential_search(*problem, trials.keep)
+        else:
+            sizes = greedy_search(*problem, settings.tolerance, settings.baseline_accuracy)
+        result = SearchResult(settings, self.setup.metric, sizes, tuple(trials.used))
+        on_first_rank(lambda: write_result(result, space.config(sizes), self.work_dir))
+        return result
+
+
+def _give_curriculum(cfg: Config, settings: SearchSettings) -> list[str]:
+    loop = cfg.get('train_cfg') or {}
+    if type_name(loop) == CurriculumTrainLoop.__name__ and loop.get('curriculum') != 'baseline':
+        return []
+    options = {'max_epochs': loop['max_epochs']} if 'max_epochs' in loop else {}
+    return add_curriculum(cfg, 'et++' if settings.sequential else 'et', options)
