@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import cv2
 import numpy as np
 
@@ -41,7 +43,8 @@ def invert(img: np.ndarray) -> np.ndarray:
 
 def posterize(img: np.ndarray, bits: float) -> np.ndarray:
     """Keep the ``ceil(bits)`` highest bits."""
-    return img & np.uint8(0xFF00 >> int(np.ceil(bits)) & 0xFF)
+    kept = min(max(math.ceil(bits), 0), 8)
+    return img & np.uint8(256 - 2 ** (8 - kept))
 
 
 def solarize(img: np.ndarray, threshold: float) -> np.ndarray:

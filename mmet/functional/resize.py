@@ -16,7 +16,7 @@ from ._tensors import as_float_images, as_shape, constant, no_autocast
 try:
     import cykooz_resizer as simd
 except ImportError:
-    simd = None  # type: ignore[assignment]
+    simd = None
 
 # Each kernel's name in Pillow and in the SIMD resizer.
 KERNELS = {
@@ -90,7 +90,7 @@ def unflip(img: np.ndarray) -> np.ndarray:
 def _with_simd(
     img: np.ndarray, shape: tuple[int, int], kernel: str, box: tuple[float, float, float, float] | None
 ) -> np.ndarray:
-    """Resize the width first, as Pillow does. Each pass clips its overshoot, so the order shows at edges."""
+    """Resize the width first, as Pillow mostly does. Each pass clips its overshoot, so the order shows."""
     height, width = shape
     across = down = _simd_options(kernel)
     if box is not None:

@@ -13,6 +13,9 @@ from ..compat.precision import float32_matmul_is_exact
 from ..errors import SetupError
 from ._tensors import as_float_images, as_shape, constant, no_autocast
 
+# A CPU takes this many pixels at a time, so that the intermediate results stay in its cache.
+_CACHED_PIXELS = 1 << 19
+
 
 def low_freq_crop(tensor: torch.Tensor, size: int | Sequence[int]) -> torch.Tensor:
     """Keep the central B x B of the spectrum and return to pixels: the paper's Eq. 1.
@@ -36,10 +39,13 @@ def low_freq_crop(tensor: torch.Tensor, size: int | Sequence[int]) -> torch.Tens
         )
     if (height, width) == (full_height, full_width):
         return images
-    if images.dtype == torch.float64 or float32_matmul_is_exact(images.device):
-        with no_autocast(images.device):
-            return _crop_by_matmul(images, height, width)
-    return _crop_by_fft(images, height, width)
+    if images.dtype == torch.float32 and not float32_matmul_is_exact(images.device):
+        return _crop_by_fft(images, height, width)
+    planes = images.reshape(-1, full_height, full_width)
+    chunks = planes.split(max(_CACHED_PIXELS // (full_height * full_width), 1)) if planes.is_cpu else [planes]
+    with no_autocast(images.device):
+        cropped = torch.cat([_crop_by_matmul(chunk, height, width) for chunk in chunks])
+    return cropped.view(*images.shape[:-2], height, width)
 
 
 def low_pass_filter(tensor: torch.Tensor, radius: float) -> torch.Tensor:
@@ -79,9 +85,11 @@ def _crop_by_matmul(images: torch.Tensor, height: int, width: int) -> torch.Tens
     """
     left, row_signs = _crop_matrix(images.shape[-2], height, images.dtype, images.device)
     right, column_signs = _crop_matrix(images.shape[-1], width, images.dtype, images.device)
-    product = left @ (images @ right.T)
+    # The mean passes through unchanged; taking it out lowers the rounding error on 0...255 images.
+    mean = images.mean((-2, -1), keepdim=True)
+    product = torch.bmm(left.expand(len(images), -1, -1), images - mean) @ right.T
     pattern = torch.outer(row_signs, column_signs)
-    return torch.addcmul(product[..., :-1, :-1], product[..., -1:, -1:], pattern, value=-1)
+    return torch.addcmul(product[..., :-1, :-1], product[..., -1:, -1:], pattern, value=-1).add_(mean)
 
 
 @lru_cache(maxsize=64)

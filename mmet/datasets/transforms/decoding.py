@@ -35,6 +35,8 @@ _TURNS = {
 }
 _APP1, _START_OF_SCAN = 0xE1, 0xDA
 _SEQUENTIAL_FRAMES = (0xC0, 0xC1)
+# What may follow 0xFF in the compressed data: a stuffed zero, padding, or a restart marker.
+_CODES_IN_A_SCAN = bytes([0x00, 0xFF, *range(0xD0, 0xD8)])
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class EncodedImage:
         data: The whole file.
         shape: The height and width: upright for a JPEG, as stored for other formats.
         is_jpeg: Whether it can be decoded in part, or at a reduced scale.
+        orientation: A JPEG's EXIF orientation.
         height_offset: Where the header holds the height, if the fast decoder can take the file.
     """
 
@@ -53,6 +56,7 @@ class EncodedImage:
     data: bytes
     shape: tuple[int, int]
     is_jpeg: bool
+    orientation: int = 1
     height_offset: int | None = None
 
     def decode(self, rows: int | None = None, reduction: int = 1) -> np.ndarray:
@@ -74,8 +78,19 @@ class EncodedImage:
             turn = _TURNS.get(_orientation(image))
             return _to_bgr(image if turn is None else image.transpose(turn))
 
+    def origin(self, reduction: int) -> tuple[int, int]:
+        """Return the (top, left) of the picture in a reduced decode, in pixels at full scale.
+
+        Rounding up adds to the bottom and the right of the stored picture, which may then be turned.
+        """
+        height, width = self.shape
+        top = -height % reduction if self.orientation in (3, 4, 7, 8) else 0
+        left = -width % reduction if self.orientation in (2, 3, 6, 7) else 0
+        return top, left
+
     def _decode_fast(self, height_offset: int, rows: int | None, reduction: int) -> np.ndarray:
         """Entropy decoding is most of the work, and it stops at the height that the header states."""
+        simplejpeg.decode_jpeg_header(self.data, strict=True)
         data: bytes | bytearray = self.data
         height, width = self.shape
         # The spare rows keep the interpolation of colour the same in the rows that are needed.
@@ -112,7 +127,9 @@ def _open_ordinary_jpeg(path: str, data: bytes) -> EncodedImage | None:
     while offset + 10 <= len(data) and data[offset] == 0xFF:
         marker = data[offset + 1]
         if marker == _START_OF_SCAN:
-            if image is not None and may_be_rotated:
+            if image is None or not _is_one_clean_scan(data, offset + 2):
+                return None
+            if may_be_rotated:
                 with _pillow_image(path, data) as header:
                     return image if _orientation(header) == 1 else None
             return image
@@ -126,12 +143,24 @@ def _open_ordinary_jpeg(path: str, data: bytes) -> EncodedImage | None:
     return None
 
 
+def _is_one_clean_scan(data: bytes, start: int) -> bool:
+    """Whether no marker but a restart comes between ``start`` and the end marker.
+
+    Stopping early makes libjpeg warn, so its warnings are off while it decodes. Damage is found here instead.
+    """
+    scan = np.frombuffer(data, np.uint8, len(data) - 1 - start, start)
+    codes = scan[1:][scan[:-1] == 0xFF]
+    return not codes.tobytes().translate(None, _CODES_IN_A_SCAN)
+
+
 def _open_any(path: str, data: bytes) -> EncodedImage:
     with _pillow_image(path, data) as image:
         is_jpeg = image.format in ('JPEG', 'MPO')
         # Looking for EXIF data decodes some other formats, which must wait for the check of the size.
-        turned = is_jpeg and _orientation(image) >= 5
-        return EncodedImage(path, data, image.size if turned else image.size[::-1], is_jpeg)
+        orientation = _orientation(image) if is_jpeg else 1
+        return EncodedImage(
+            path, data, image.size if orientation >= 5 else image.size[::-1], is_jpeg, orientation
+        )
 
 
 @contextmanager

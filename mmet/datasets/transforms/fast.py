@@ -40,7 +40,7 @@ class FastRandomErasing(RandomErasing):
         if self.mode == 'const' or not h * w:
             return super()._fill_pixels(img, top, left, h, w)
         words = np.random.randint(1 << 32, size=-(-h * w * 3 // 4), dtype=np.uint32)
-        noise = words.view(np.uint8)[: h * w * 3].reshape(h, w, 3)
+        noise: np.ndarray = words.view(np.uint8)[: h * w * 3].reshape(h, w, 3)
         if self.fill_std is not None:
             noise = cv2.LUT(noise, _normal_quantiles(tuple(self.fill_color), tuple(self.fill_std)))
         img[top : top + h, left : left + w] = noise
@@ -55,9 +55,7 @@ class FastPackInputs(PackInputs):
     def format_input(input_: Any) -> Any:
         if not (isinstance(input_, np.ndarray) and is_colour_uint8(input_)):
             return PackInputs.format_input(input_)
-        planes = np.empty((3, *input_.shape[:2]), np.uint8)
-        cv2.split(unflip(input_), list(planes))
-        return torch.from_numpy(planes)
+        return torch.from_numpy(np.array(cv2.split(unflip(input_))))
 
 
 @lru_cache

@@ -25,7 +25,9 @@ class _CircularFilter(BaseTransform):
     def __init__(self, radius: float | Sequence[Mapping] | None, to_float32: bool = False) -> None:
         self.radius = radius
         self.to_float32 = to_float32
-        schedule = radius if isinstance(radius, (list, tuple)) else [dict(share=1, radius=radius)]
+        schedule: Sequence[Mapping] = (
+            radius if isinstance(radius, (list, tuple)) else [dict(share=1, radius=radius)]
+        )
         _check_schedule(schedule)
         self._radii = [part['radius'] for part in schedule]
         self._switches = [round(end, 12) for end in accumulate(part['share'] for part in schedule[:-1])]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
-from numbers import Real
 
 import numpy as np
 from mmcv.transforms import BaseTransform
@@ -20,9 +19,9 @@ from ...functional.resize import KERNELS
 from ._results import get_image, set_image
 from .decoding import MAX_PIXELS, EncodedImage, open_image
 
-# libjpeg's reduced decoding is close to a box filter, which aliases. It is used only as far as leaves
-# this factor to the Lanczos kernel, which then removes the band that the aliases fall in.
-_MIN_LANCZOS_FACTOR = 3
+# libjpeg's reduced decoding is close to a box filter, which aliases and dulls fine detail. It is used only
+# as far as leaves this factor to the Lanczos kernel: the band that is kept then loses under 1% of its energy.
+_MIN_LANCZOS_FACTOR = 6
 
 
 @TRANSFORMS.register_module()
@@ -38,7 +37,7 @@ class LoadImage(BaseTransform):
     """
 
     def __init__(self, max_pixels: int = MAX_PIXELS, backend_args: dict | None = None) -> None:
-        if not isinstance(max_pixels, Real) or not max_pixels >= 1:
+        if not isinstance(max_pixels, (int, float)) or not max_pixels >= 1:
             raise SetupError(f'`max_pixels` must be a positive number: got {max_pixels!r}.')
         self.max_pixels = max_pixels
         self.backend_args = backend_args
@@ -99,19 +98,16 @@ class _LoadCrop(LoadImage):
     def _load_crop(self, results: dict, shape: tuple[int, int], kernel: str, may_reduce: bool) -> dict:
         source = self._open(results)
         top, left, height, width = self._boxes.rand_crop_params(source)
-        bottom, right = top + max(height, 1), left + max(width, 1)
-        reduction = 1
+        height, width = max(height, 1), max(width, 1)
         if isinstance(source, EncodedImage):
-            spare = min(height / shape[0], width / shape[1]) / _MIN_LANCZOS_FACTOR
-            while may_reduce and reduction < 8 and 2 * reduction <= spare:
-                reduction *= 2
-            source = source.decode(bottom, reduction)
-        if reduction == 1:
-            return set_image(results, resize_image(source[top:bottom, left:right], shape, kernel))
-        y0, x0, y1, x1 = (edge / reduction for edge in (top, left, bottom, right))
-        window = source[int(y0) : math.ceil(y1), int(x0) : math.ceil(x1)]
-        box = (x0 % 1, y0 % 1, x1 - int(x0), y1 - int(y0))
-        return set_image(results, resize_image(window, shape, kernel, box))
+            reduction = _safe_reduction(min(height / shape[0], width / shape[1])) if may_reduce else 1
+            if reduction > 1:
+                window, box = _decode_reduced(source, top, left, height, width, reduction)
+                return set_image(results, resize_image(window, shape, kernel, box))
+            source = source.decode(top + height, 1)
+        return set_image(
+            results, resize_image(source[top : top + height, left : left + width], shape, kernel)
+        )
 
 
 @TRANSFORMS.register_module()
@@ -189,8 +185,25 @@ class LoadLowFreqResizedCrop(_LoadCrop):
         return self._load_crop(results, shape, 'lanczos', may_reduce=True)
 
 
+def _safe_reduction(scale: float) -> int:
+    """How much of a down-sampling by ``scale`` the JPEG decoder may do."""
+    return next((factor for factor in (8, 4, 2) if factor * _MIN_LANCZOS_FACTOR <= scale), 1)
+
+
+def _decode_reduced(
+    image: EncodedImage, top: int, left: int, height: int, width: int, reduction: int
+) -> tuple[np.ndarray, tuple[float, float, float, float]]:
+    """Return the reduced pixels that a crop touches, and its fractional box within them."""
+    origin = image.origin(reduction)
+    row, y0 = divmod((origin[0] + top) / reduction, 1)
+    column, x0 = divmod((origin[1] + left) / reduction, 1)
+    y1, x1 = y0 + height / reduction, x0 + width / reduction
+    pixels = image.decode(top + height, reduction)[int(row) :, int(column) :]
+    return pixels[: math.ceil(y1), : math.ceil(x1)], (x0, y0, x1, y1)
+
+
 def _checked_range(bounds: Sequence[float], name: str) -> tuple[float, float]:
-    numbers = isinstance(bounds, (list, tuple)) and all(isinstance(bound, Real) for bound in bounds)
+    numbers = isinstance(bounds, (list, tuple)) and all(isinstance(bound, (int, float)) for bound in bounds)
     if not (numbers and len(bounds) == 2 and 0 < bounds[0] <= bounds[1] < math.inf):
         raise SetupError(f'`{name}` must be (min, max), with 0 < min <= max: got {bounds!r}.')
     return bounds[0], bounds[1]

@@ -21,7 +21,7 @@ def apply_to_planes(function: Callable[[torch.Tensor], torch.Tensor], img: np.nd
     """Run a function of ``(C, H, W)`` tensors on an ``(H, W, C)`` or ``(H, W)`` array, in float32."""
     planes = np.ascontiguousarray(np.atleast_3d(img).transpose(2, 0, 1), dtype=np.float32)
     result = function(torch.from_numpy(planes)).numpy()
-    return result[0] if img.ndim == 2 else np.stack(result, axis=-1)
+    return result[0] if img.ndim == 2 else np.stack(list(result), axis=-1)
 
 
 class _Shrink(BaseTransform):
@@ -66,7 +66,7 @@ class LowFreqCrop(_Shrink):
     def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
         if img.shape[:2] == shape:
             return img.astype(np.float32, copy=False)
-        return apply_to_planes(lambda planes: low_freq_crop(planes, shape), img)
+        return apply_to_planes(lambda planes: low_freq_crop(planes.double(), shape).float(), img)
 
 
 @TRANSFORMS.register_module()

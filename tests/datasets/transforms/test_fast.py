@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import torch
+from mmcv.transforms import RandomFlip
+from mmpretrain.datasets.transforms import PackInputs, RandomErasing
+
+from mmet.datasets.transforms import FastPackInputs, FastRandomErasing, FastRandomFlip
+from tests.functional.signals import picture
+
+COLOUR = picture(20, 28)
+IMAGES = [COLOUR, COLOUR[:, ::-1], COLOUR[::-1], COLOUR[2:9, 3:4], COLOUR[..., 0], COLOUR.astype(np.float32)]
+
+
+def seeded(transform, img, seed):
+    np.random.seed(seed)
+    return transform(dict(img=img))
+
+
+@pytest.mark.parametrize('arguments', [(0.3,), (0.5, 'vertical'), ([0.3, 0.3], ['horizontal', 'diagonal'])])
+def test_flip_equals_stock(arguments):
+    for seed in range(36):
+        img = IMAGES[seed % len(IMAGES)]
+        ours, stock = (seeded(kind(*arguments), img, seed) for kind in (FastRandomFlip, RandomFlip))
+        np.testing.assert_equal(ours, stock)
+
+
+@pytest.mark.parametrize('mode', ['const', 'rand'])
+def test_erasing_covers_the_stock_box(mode):
+    settings = dict(erase_prob=0.7, mode=mode, fill_color=(200, 150, 100), fill_std=5)
+    for seed in range(20):
+        ours, stock = (
+            seeded(kind(**settings), np.zeros_like(COLOUR), seed)['img']
+            for kind in (FastRandomErasing, RandomErasing)
+        )
+        np.testing.assert_array_equal(ours > 0, stock > 0)
+
+
+@pytest.mark.parametrize('std', [None, (57.4, 20, 90)])
+def test_erasing_noise_has_the_stock_distribution(std):
+    settings = dict(min_area_ratio=1.0, max_area_ratio=1.0, aspect_range=1.0, mode='rand', fill_std=std)
+    ours, stock = (
+        seeded(kind(1.0, fill_color=(103, 30, 200), **settings), np.zeros((700, 700, 3), np.uint8), 0)['img']
+        for kind in (FastRandomErasing, RandomErasing)
+    )
+    for channel in range(3):
+        counts = [np.bincount(img[..., channel].ravel(), minlength=256) for img in (ours, stock)]
+        assert np.abs(np.cumsum(counts[0] - counts[1])).max() / 700**2 < 0.006
+    neighbours = np.concatenate([ours[:, :-1], ours[:, 1:]], axis=2).reshape(-1, 6)
+    assert np.abs(np.corrcoef(neighbours.T) - np.eye(6)).max() < 0.02
+
+
+@pytest.mark.parametrize('img', IMAGES)
+def test_packing_equals_stock(img):
+    results = dict(img=img, gt_label=3, img_path='a.jpg')
+    ours, stock = FastPackInputs()(results), PackInputs()(results)
+    torch.testing.assert_close(ours['inputs'], stock['inputs'], rtol=0, atol=0)
+    assert ours['inputs'].is_contiguous()
+    assert ours['data_samples'].to_dict() == stock['data_samples'].to_dict()
