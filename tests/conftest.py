@@ -20,3 +20,11 @@ def shared():
     if not (SHARED / 'reference').is_dir():
         pytest.skip('needs the photographs and reference files: set MMET_SHARED to their folder')
     return SHARED
+
+
+@pytest.fixture(scope='session', autouse=True)
+def quick_runners():
+    """Each Runner asks the compilers for their versions, which takes longer than a tiny run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr('mmengine.runner.runner.collect_env', dict)
+        yield

@@ -15,6 +15,7 @@ from mmet.compat.config_text import honouring_byte_order_marks
 from mmet.compat.configs import configs_dir
 from mmet.errors import MmetError, SetupError
 
+from .adapt import add_curriculum
 from .data_root import resolve_num_classes, use_data_root
 
 
@@ -42,18 +43,17 @@ def load_config(
     """Read a config and apply ``--cfg-options``, ``--data-root`` and ``--curriculum`` to it."""
     cfg = _read(find_config(path))
     options = dict(cfg_options or {})
+    # The schedulers were written for the file's own epochs, so --curriculum has to see those first.
+    held_back = [key for key in options if curriculum is not None and key.startswith('train_cfg.')]
+    loop_options = {key.removeprefix('train_cfg.'): options.pop(key) for key in held_back}
     cfg.merge_from_dict(options)
     if data_root is not None:
         use_data_root(cfg, data_root)
     if curriculum is not None:
-        from .adapt import add_curriculum
-
-        # The schedulers were written for the file's epochs, so the user's budget goes on afterwards.
-        changes = add_curriculum(cfg, curriculum)
-        cfg.merge_from_dict({key: value for key, value in options.items() if key.startswith('train_cfg.')})
+        changes = add_curriculum(cfg, curriculum, loop_options)
         if int(os.environ.get('RANK', os.environ.get('SLURM_PROCID', 0))) == 0:
             print(
-                f'--curriculum {curriculum} changed:', *changes or ['nothing'], sep='\n  - ', file=sys.stderr
+                f'--curriculum {curriculum} changed:', *changes, sep='\n  - ', file=sys.stderr
             )
     resolve_num_classes(cfg)
     return cfg

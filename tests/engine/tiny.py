@@ -10,16 +10,25 @@ import numpy as np
 import torch
 from mmengine.config import Config
 from mmengine.dataset import BaseDataset
+from mmengine.evaluator import BaseMetric
 from mmengine.hooks import Hook
+from mmengine.logging import MessageHub
 from mmengine.model import BaseModule
 from mmengine.runner import Runner
-from mmpretrain.registry import DATASETS, HOOKS, MODELS, TRANSFORMS
+from mmpretrain.registry import DATASETS, HOOKS, METRICS, MODELS, TRANSFORMS
 from torch import nn
 
 from mmet.curriculum import current_stage
 
 REPO = Path(__file__).resolve().parents[2]
 STAGES = [dict(share=0.2, size=8), dict(share=0.4, size=16), dict(share=0.4, size=24)]
+# All that makes a step random or gives it a history.
+HARD = dict(
+    model__backbone=dict(type='TinyNet', dropout=0.2, norm=True),
+    model__train_cfg=dict(augments=[dict(type='Mixup', alpha=0.8), dict(type='CutMix', alpha=1.0)]),
+    train_dataloader__batch_size=2,
+    train_cfg__total_batch_size=8,
+)
 _names = itertools.count()
 
 
@@ -83,6 +92,17 @@ class Recorder(Hook):
                 lr=runner.optim_wrapper.param_groups[0]['lr'],
             )
         )
+
+
+@METRICS.register_module(force=True)
+class Countdown(BaseMetric):
+    """A score that improves with every step."""
+
+    def process(self, data_batch, data_samples):
+        self.results.append(0)
+
+    def compute_metrics(self, results):
+        return dict(loss=1000 - MessageHub.get_current_instance().get_info('iter'))
 
 
 class Interrupted(Exception):
@@ -164,7 +184,8 @@ def tiny_config(work_dir, **options):
             test_dataloader=val_loader,
             test_evaluator=dict(type='Accuracy'),
             test_cfg=dict(),
-        )
+        ),
+        format_python_code=False,
     )
     cfg.merge_from_dict({key.replace('__', '.'): value for key, value in options.items()})
     return cfg
