@@ -53,10 +53,8 @@ def _norm(x: torch.Tensor, unbiased: bool) -> float:
 def _hsic(x: torch.Tensor, y: torch.Tensor, unbiased: bool) -> float:
     """HSIC of centered features, up to a factor that depends on the number of samples alone."""
     n = len(x)
-    if n < min(x.shape[1], y.shape[1]):
-        hsic = ((x @ x.T) * (y @ y.T)).sum()
-    else:
-        hsic = (x.T @ y).square().sum()
+    wide = n < min(x.shape[1], y.shape[1])  # The two forms are equal: take the one with smaller matrices.
+    hsic = ((x @ x.T) * (y @ y.T)).sum() if wide else (x.T @ y).square().sum()
     if unbiased:
         a, b = x.square().sum(1), y.square().sum(1)
         hsic = hsic - n / (n - 2) * (a @ b) + a.sum() * b.sum() / ((n - 1) * (n - 2))

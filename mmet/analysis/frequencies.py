@@ -37,14 +37,14 @@ class Accuracies:
 
 @dataclass(frozen=True)
 class FrequencyStudy:
-    """The accuracies of a run's checkpoints on ``samples`` images, where guessing one class gives ``chance``."""
+    """Each checkpoint's accuracies on ``samples`` images, where guessing one class gives ``chance``."""
 
     rows: tuple[Accuracies, ...]
     samples: int
     chance: float
 
     def matched_radii(self) -> tuple[float, float] | None:
-        """Return the low-pass and the high-pass radius that leave the last checkpoint most nearly as accurate.
+        """Return the low-pass and the high-pass radius with the closest accuracies at the last checkpoint.
 
         With the ends alike, the curve that rises sooner shows the band that is learned first.
         """
@@ -68,7 +68,7 @@ def default_radii(side: int) -> list[float]:
 def study_frequencies(
     run: SavedRun, radii: Sequence[float] | None = None, log: Callable[[str], None] = print
 ) -> FrequencyStudy:
-    """Validate each checkpoint of ``run`` under ``LowPassFilter`` and ``HighPassFilter``, without clipping."""
+    """Validate each checkpoint as under ``LowPassFilter`` and ``HighPassFilter``, without clipping."""
     for radius in radii or ():
         check_radius(radius)
     labels = [sample.gt_label for _, samples in run.batches() for sample in samples if 'gt_label' in sample]

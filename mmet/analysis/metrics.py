@@ -11,7 +11,7 @@ TOP1 = 'accuracy/top1'
 
 
 def choose_metric(metrics: Mapping[str, Any], wanted: str | None = None) -> str:
-    """Return ``wanted`` if it is among ``metrics``; without it, top-1 accuracy or the only metric there is."""
+    """Return ``wanted`` if it is among ``metrics``; without it, top-1 accuracy or the only metric."""
     names = [name for name, value in metrics.items() if isinstance(value, (int, float))]
     if wanted is None:
         candidates = [name for name in names if name.endswith(TOP1)] or names

@@ -73,7 +73,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write rows that share their keys. Text that a spreadsheet would run as a formula gets a leading quote."""
+    """Write rows that share their keys. Text that a spreadsheet would run gets a leading quote."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator='\n')
     writer.writerow(rows[0])

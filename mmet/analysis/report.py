@@ -80,7 +80,7 @@ def format_report(runs: Sequence[Run]) -> str:
 
 
 def write_report(runs: Sequence[Run], out_dir: str | Path, title: str | None = None) -> Path:
-    """Write ``report.png``, ``report.json`` and ``report.csv`` into ``out_dir``, and return the plot's path."""
+    """Write ``report.png``, ``.json`` and ``.csv`` into ``out_dir``; return the plot's path."""
     summaries = summarize(runs)
     out_dir = make_directory(out_dir)
     entries = [

@@ -38,7 +38,7 @@ class View:
 
 
 def view_stages(path: str | Path, sizes: Sequence[int]) -> list[View]:
-    """Bring the central square of an image to the largest of ``sizes``, and shrink that to each of the others."""
+    """Bring an image's central square to the largest of ``sizes``, and shrink that to the others."""
     *smaller, final_size = sorted(set(sizes))
     if not smaller or smaller[0] < 2:
         raise SetupError(f'Give the final size and at least one smaller size, from 2 up; got {list(sizes)}.')
@@ -57,7 +57,7 @@ def view_stages(path: str | Path, sizes: Sequence[int]) -> list[View]:
 
 
 def _to_cell_centers(image: np.ndarray, size: int) -> np.ndarray:
-    """Shift an image so that its exact crop, which keeps the first pixel in place, samples where a resize does."""
+    """Shift an image so that its exact crop, which pins the first pixel, samples where a resize does."""
     side = len(image)
     phase = np.exp(2j * np.pi * np.fft.fftfreq(side) * (side / size - 1) / 2)
     spectrum = np.fft.fft2(image, axes=(0, 1)) * np.outer(phase, phase)[..., None]

@@ -63,8 +63,8 @@ def greedy_search(
 ) -> Sizes:
     """Algorithm 1: from the last stage back, take the smallest size that keeps the baseline's accuracy.
 
-    A size is tried on a stage and on all before it. Sizes are tried from the smallest up, so the result is the
-    true minimum even where accuracy does not rise with size. The size of the following stage needs no trial:
+    A size is tried on a stage and on all before it. Sizes are tried from the smallest up, so the result is
+    the true minimum even where accuracy does not rise with size. The following stage's size needs no trial:
     it gives the curriculum that was accepted last.
 
     Args:

@@ -14,12 +14,12 @@ STAGE_CHECKPOINT = 'stage.pth'
 
 @LOOPS.register_module()
 class SearchTrialLoop(CurriculumTrainLoop):
-    """Follows a plan as `CurriculumTrainLoop` does, and validates once, into ``metrics``, where the trial ends.
+    """Follows a plan as `CurriculumTrainLoop` does, and validates into ``metrics`` where the trial ends.
 
     Args:
-        stage: The stage on trial, from 1. The state at its end is saved as ``stage.pth``, and the trial runs on
-            into the next stages for the fine-tune. None trains the whole plan.
-        finetune_epochs: The equivalent epochs of the fine-tune: at least one step, and at most to the plan's end.
+        stage: The stage on trial, from 1. The state at its end is saved as ``stage.pth``, and the trial
+            runs on into the next stages for the fine-tune. None trains the whole plan.
+        finetune_epochs: The fine-tune, in equivalent epochs: at least one step, at most to the plan's end.
         **kwargs: The arguments of `CurriculumTrainLoop`.
     """
 

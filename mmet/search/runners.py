@@ -40,7 +40,7 @@ class Setup:
 
 
 def trial_config(space: SearchSpace, sizes: Sizes) -> Config:
-    """The config of the trial of ``sizes``: that of the curriculum, seeded, and cut down to what scores it."""
+    """The config of a trial: that of its curriculum, seeded, and cut down to what scores it."""
     settings = space.settings
     cfg = Config(space.config(space.complete(sizes)).to_dict(), format_python_code=False)
     cfg.launcher = space.cfg.get('launcher', 'none')
@@ -87,7 +87,7 @@ def open_runner(cfg: Config, console_level: str) -> Iterator[Any]:
 
 
 def check_setup(space: SearchSpace) -> Setup:
-    """Refuse now what would stop a later trial: a size that cannot be loaded, run or planned, or a wrong metric."""
+    """Refuse what would stop a later trial: a size that cannot be loaded, run or planned; a wrong metric."""
     cfg = trial_config(space, (space.final_size,))
     cfg.val_dataloader.num_workers = 0
     with tempfile.TemporaryDirectory() as cfg.work_dir, open_runner(cfg, 'WARNING') as runner:

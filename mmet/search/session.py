@@ -54,10 +54,11 @@ class Search:
         trials, epochs = space.most_cost()
         sizes = ', '.join(f'{size} ({space.costs[size]:.0%})' for size in space.candidates)
         runs = epochs * settings.data_fraction / space.budget
+        bound = '' if settings.sequential else 'at most '
         lines = [
-            f'A {settings.algorithm} search over {settings.stages} stages of a budget of {space.budget:g} epochs.',
+            f'A {settings.algorithm} search over {settings.stages} stages of {space.budget:g} epochs in all.',
             f'Sizes, with their share of the FLOPs at {space.final_size}: {sizes}.',
-            f'Cost: {"" if settings.sequential else "at most "}{trials} trials, {epochs:,.1f} equivalent epochs '
+            f'Cost: {bound}{trials} trials, {epochs:,.1f} equivalent epochs '
             f'of {self.setup.train_images:,} images: {runs:.2f} times the budget on all of the data.',
         ]
         if settings.sequential and space.finetune_epochs > space.budget / settings.stages:

@@ -92,7 +92,7 @@ class SearchSpace:
             unfit := [size for size in self.candidates if size % stride and size < self.final_size]
         ):
             raise SetupError(
-                f'The backbone cannot take size {unfit[0]}: --sizes must be multiples of its stride, {stride}.'
+                f'The backbone cannot take size {unfit[0]}: --sizes must be multiples of {stride}.'
             )
         macs = measure_costs(self.model, sorted({*self.candidates, self.final_size}))
         self.costs = {size: count / macs[self.final_size] for size, count in macs.items()}
@@ -136,7 +136,7 @@ class SearchSpace:
         return cfg
 
     def most_cost(self) -> tuple[int, float]:
-        """The trials and their equivalent epochs: exact for a sequential search, the most for a greedy one."""
+        """The trials and their equivalent epochs: exact if the search is sequential, the most if greedy."""
         stages, share = self.settings.stages, self.budget / self.settings.stages
         if self.settings.sequential:
             costs = [

@@ -38,7 +38,7 @@ class TrialStore:
 
     Args:
         work_dir: The search's work directory.
-        identity: All that the trials' results depend on, as plain data. A directory that holds work done under
+        identity: All that the trials' results depend on, as plain data. A directory with work done under
             another identity is refused, and left as it is.
     """
 
@@ -52,7 +52,7 @@ class TrialStore:
             listed = '\n  '.join(changes[:_MOST_CHANGES_SHOWN]) if stored_identity else 'trials.json is gone'
             raise SetupError(
                 f'{work_dir} holds a search whose config or settings have changed, so that its trials would '
-                f'not be comparable:\n  {listed}\nUndo the change to go on with it, or give another --work-dir.'
+                f'not be comparable:\n  {listed}\nUndo the change to go on, or give another --work-dir.'
             )
 
     def save(self) -> None:

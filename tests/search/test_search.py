@@ -13,8 +13,9 @@ import numpy as np
 import pytest
 import torch
 from mmengine.config import Config
+from mmengine.evaluator import BaseMetric
 from mmengine.hooks import Hook
-from mmpretrain.registry import HOOKS
+from mmpretrain.registry import HOOKS, METRICS
 
 from mmet.cli import main
 from mmet.errors import SetupError
@@ -23,7 +24,20 @@ from mmet.search.fraction import DatasetFraction
 from mmet.search.space import SearchSpace
 from tests.engine import tiny
 
-SETTINGS = dict(stages=3, sizes=(8, 16, 24), finetune_epochs=0.5)
+SETTINGS = dict(stages=3, sizes=(12, 16, 24), finetune_epochs=0.5)
+
+
+@METRICS.register_module(force=True)
+class Confidence(BaseMetric):
+    """The mean probability of the true class, which tells trials apart where accuracy is 100% for all."""
+
+    default_prefix = 'true_class'
+
+    def process(self, data_batch, data_samples):
+        self.results += [float(sample['pred_score'][sample['gt_label']]) for sample in data_samples]
+
+    def compute_metrics(self, results):
+        return dict(confidence=100 * sum(results) / len(results))
 
 
 @HOOKS.register_module(force=True)
@@ -67,6 +81,7 @@ def config(**options):
     """Unseeded, with an EMA, dropout and batch norm, and with stages that end inside an epoch."""
     defaults = dict(
         randomness=dict(seed=None),
+        val_evaluator=dict(type='Confidence'),
         model__backbone=dict(type='TinyNet', dropout=0.1, norm=True),
         custom_hooks=[dict(type='Witness'), dict(type='EMAHook', momentum=1e-4)],
     )
@@ -105,10 +120,11 @@ def test_candidates_of_a_stage_start_alike_and_spend_equal_compute(finished):
         return step['shape'][0] * (3 * 8 * step['shape'][-1] ** 2 + 8 * 3)
 
     full_step = cost(dict(shape=(8, 3, 24, 24)))
-    assert len(result.trials) == 2 * 3
+    assert len({trial.accuracy for trial in result.trials}) == 2 * 3
+    assert result.sizes[0] == 12, 'on this data, more steps on smaller images win'
     for stage in (1, 2):
-        trials = [steps[name((*result.sizes[: stage - 1], size))] for size in (8, 16, 24)]
-        for size, trial in zip((8, 16, 24), trials):
+        trials = [steps[name((*result.sizes[: stage - 1], size))] for size in (12, 16, 24)]
+        for size, trial in zip((12, 16, 24), trials):
             training, finetuning = trial[:-3], trial[-3:]  # Half an epoch is 3 steps.
             assert {step['shape'][-1] for step in training} == {size}
             assert {step['shape'][-1] for step in finetuning} == {24}
@@ -145,7 +161,7 @@ def test_a_search_that_is_stopped_again_and_again_ends_the_same(finished, tmp_pa
     work_dir, result, steps = finished
     winner = name(result.sizes[:2])
     stops = {
-        ('8', 60): 'crash',  # After an epoch's checkpoint.
+        ('12', 28): 'crash',  # After an epoch's checkpoint.
         ('16', steps['16'][-1]['index']): 'signal',  # In the last step of a fine-tune.
         (winner, steps[winner][0]['index']): 'crash',  # Before it has a checkpoint of its own.
         (winner, steps[winner][-4]['index']): 'signal',  # In the last step of its stage.
@@ -166,7 +182,7 @@ def test_a_search_that_is_stopped_again_and_again_ends_the_same(finished, tmp_pa
     assert scores(search(tmp_path).run()) == scores(result)
     tiny.assert_same_checkpoint(*(root / 'trials' / winner / 'stage.pth' for root in (tmp_path, work_dir)))
     assert [len(Witness.steps[trial]) for trial in ('16', '24')] == [len(steps['16']), len(steps['24'])]
-    assert len(Witness.steps['8']) < len(steps['8']) + 10
+    assert len(Witness.steps['12']) < len(steps['12']) + 10
 
 
 @pytest.mark.parametrize(
@@ -247,7 +263,7 @@ def test_greedy_from_the_command_line_on_a_stock_config_and_a_fraction(tmp_path,
     [
         ({}, dict(sizes=(2, 16)), 'cannot take size 2'),
         ({}, dict(stages=50), 'less than one step'),
-        ({}, dict(metric='f1'), 'accuracy/top1'),
+        ({}, dict(metric='f1'), 'true_class/confidence'),
         ({}, dict(data_fraction=0), 'data-fraction'),
         ({}, dict(finetune_epochs=0), 'finetune-epochs'),
         ({}, dict(tolerance=1), 'greedy only'),
