@@ -1,4 +1,4 @@
-"""Reading and writing the image in a pipeline's ``results``."""
+"""What the transforms share: the image in ``results``, and mmcv's replay of random draws."""
 
 from __future__ import annotations
 
@@ -24,3 +24,8 @@ def set_image(results: dict, img: np.ndarray) -> dict:
     results['img'] = img
     results['img_shape'] = img.shape[:2]
     return results
+
+
+def is_replaying(transform: object) -> bool:
+    """Whether an mmcv wrapper is sharing random draws between images, which only the stock methods record."""
+    return getattr(transform, '_cache_enabled', False)

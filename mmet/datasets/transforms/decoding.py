@@ -33,10 +33,9 @@ _TURNS = {
     7: Image.Transpose.TRANSVERSE,
     8: Image.Transpose.ROTATE_90,
 }
-_APP1, _START_OF_SCAN = 0xE1, 0xDA
-_SEQUENTIAL_FRAMES = (0xC0, 0xC1)
-# What may follow 0xFF in the compressed data: a stuffed zero, padding, or a restart marker.
-_CODES_IN_A_SCAN = bytes([0x00, 0xFF, *range(0xD0, 0xD8)])
+_BASELINE_FRAME, _EXTENDED_FRAME, _START_OF_SCAN, _RESTART_INTERVAL, _APP1 = 0xC0, 0xC1, 0xDA, 0xDD, 0xE1
+# libjpeg's warning when the last row is out and data remain. It reports only its first warning.
+_STOPPED_EARLY = 'extraneous bytes before marker 0xd9'
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,9 @@ class EncodedImage:
         shape: The height and width: upright for a JPEG, as stored for other formats.
         is_jpeg: Whether it can be decoded in part, or at a reduced scale.
         orientation: A JPEG's EXIF orientation.
-        height_offset: Where the header holds the height, if the fast decoder can take the file.
+        is_ordinary: Whether the fast decoder can take it.
+        height_offset: Where the header holds the height, if that decoder can stop early. With restart
+            markers it cannot: its warning would look like that for damage.
     """
 
     path: str
@@ -57,6 +58,7 @@ class EncodedImage:
     shape: tuple[int, int]
     is_jpeg: bool
     orientation: int = 1
+    is_ordinary: bool = False
     height_offset: int | None = None
 
     def decode(self, rows: int | None = None, reduction: int = 1) -> np.ndarray:
@@ -66,11 +68,11 @@ class EncodedImage:
             rows: How many rows from the top are needed, at full scale. More may be returned.
             reduction: 1, or for a JPEG 2, 4 or 8: each side is divided by it, rounding up.
         """
-        if self.height_offset is not None:
+        if self.is_ordinary:
             try:
-                return self._decode_fast(self.height_offset, rows, reduction)
+                return self._decode_fast(rows, reduction)
             except ValueError:
-                pass  # The general decoder has the last word on a file that this one refuses.
+                pass  # The general decoder has the last word on a file that this one finds fault with.
         with _pillow_image(self.path, self.data) as image:
             if reduction > 1:
                 image.draft(None, (image.width // reduction, image.height // reduction))
@@ -88,21 +90,24 @@ class EncodedImage:
         left = -width % reduction if self.orientation in (2, 3, 6, 7) else 0
         return top, left
 
-    def _decode_fast(self, height_offset: int, rows: int | None, reduction: int) -> np.ndarray:
+    def _decode_fast(self, rows: int | None, reduction: int) -> np.ndarray:
         """Entropy decoding is most of the work, and it stops at the height that the header states."""
-        simplejpeg.decode_jpeg_header(self.data, strict=True)
         data: bytes | bytearray = self.data
         height, width = self.shape
         # The spare rows keep the interpolation of colour the same in the rows that are needed.
-        if rows is not None and rows + 8 * reduction < height:
+        if self.height_offset is not None and rows is not None and rows + 8 * reduction < height:
             height = rows + 8 * reduction
             data = bytearray(data)
-            struct.pack_into('>H', data, height_offset, height)
-        if reduction == 1:
-            return simplejpeg.decode_jpeg(data, 'BGR', strict=False)
-        return simplejpeg.decode_jpeg(
-            data, 'BGR', min_height=-(-height // reduction), min_width=-(-width // reduction), strict=False
-        )
+            struct.pack_into('>H', data, self.height_offset, height)
+        height, width = -(-height // reduction), -(-width // reduction)
+        pixels = np.empty((height, width, 3), np.uint8)
+        at_least = dict(min_height=height, min_width=width) if reduction > 1 else {}
+        try:
+            simplejpeg.decode_jpeg(data, 'BGR', buffer=pixels, strict=True, **at_least)
+        except ValueError as error:
+            if self.height_offset is None or _STOPPED_EARLY not in str(error):
+                raise
+        return pixels
 
 
 def open_image(path: str, data: bytes, max_pixels: int = MAX_PIXELS) -> EncodedImage:
@@ -123,34 +128,26 @@ def _open_ordinary_jpeg(path: str, data: bytes) -> EncodedImage | None:
     """Open a complete, sequential, upright, 8-bit JPEG in grey or three colours; None for any other file."""
     if simplejpeg is None or not (data.startswith(b'\xff\xd8') and data.endswith(b'\xff\xd9')):
         return None
-    image, may_be_rotated, offset = None, False, 2
-    while offset + 10 <= len(data) and data[offset] == 0xFF:
-        marker = data[offset + 1]
-        if marker == _START_OF_SCAN:
-            if image is None or not _is_one_clean_scan(data, offset + 2):
-                return None
-            if may_be_rotated:
-                with _pillow_image(path, data) as header:
-                    return image if _orientation(header) == 1 else None
-            return image
-        if marker in _SEQUENTIAL_FRAMES:
-            bits, height, width, channels = struct.unpack_from('>BHHB', data, offset + 4)
-            if bits != 8 or channels not in (1, 3) or not height * width or image is not None:
-                return None
-            image = EncodedImage(path, data, (height, width), is_jpeg=True, height_offset=offset + 5)
-        may_be_rotated |= marker == _APP1
+    segments, offset = {}, 2
+    while _START_OF_SCAN not in segments:
+        if offset + 10 > len(data) or data[offset] != 0xFF:
+            return None
+        segments[data[offset + 1]] = offset + 4
         offset += 2 + (data[offset + 2] << 8 | data[offset + 3])
-    return None
-
-
-def _is_one_clean_scan(data: bytes, start: int) -> bool:
-    """Whether no marker but a restart comes between ``start`` and the end marker.
-
-    Stopping early makes libjpeg warn, so its warnings are off while it decodes. Damage is found here instead.
-    """
-    scan = np.frombuffer(data, np.uint8, len(data) - 1 - start, start)
-    codes = scan[1:][scan[:-1] == 0xFF]
-    return not codes.tobytes().translate(None, _CODES_IN_A_SCAN)
+    frame = segments.get(_BASELINE_FRAME) or segments.get(_EXTENDED_FRAME)
+    if frame is None:
+        return None
+    bits, height, width, channels = struct.unpack_from('>BHHB', data, frame)
+    if bits != 8 or channels not in (1, 3) or not height * width:
+        return None
+    if _APP1 in segments:
+        with _pillow_image(path, data) as header:
+            if _orientation(header) != 1:
+                return None
+    height_offset = None if _RESTART_INTERVAL in segments else frame + 1
+    return EncodedImage(
+        path, data, (height, width), is_jpeg=True, is_ordinary=True, height_offset=height_offset
+    )
 
 
 def _open_any(path: str, data: bytes) -> EncodedImage:

@@ -12,29 +12,40 @@ import torch
 from mmcv.transforms import RandomFlip
 from mmpretrain.datasets.transforms import PackInputs, RandomErasing
 from mmpretrain.registry import TRANSFORMS
+from mmpretrain.structures import DataSample
 
 from ...functional.resize import is_colour_uint8, unflip
+from ._results import is_replaying
+
+_ANNOTATIONS = frozenset(['gt_bboxes', 'gt_keypoints', 'gt_seg_map'])
+_OTHER_TARGETS = frozenset(['gt_score', 'mask'])
 
 
 @TRANSFORMS.register_module()
 class FastRandomFlip(RandomFlip):
     """``RandomFlip`` with a cheaper draw and a result in memory order. A seed gives the stock image."""
 
-    def _flip_on_direction(self, results: dict) -> None:
-        if self.direction != 'horizontal' or isinstance(self.prob, list) or hasattr(self, '_cache_enabled'):
-            super()._flip_on_direction(results)
-            return
-        results['flip'] = np.random.rand() < self.prob
+    def transform(self, results: dict) -> dict:
+        usual = self.direction == 'horizontal' and isinstance(self.prob, float) and not is_replaying(self)
+        if not (usual and is_colour_uint8(results['img']) and _ANNOTATIONS.isdisjoint(results)):
+            return super().transform(results)
+        results['flip'] = np.random.random_sample() < self.prob
         results['flip_direction'] = 'horizontal' if results['flip'] else None
         if results['flip']:
-            self._flip(results)
-            if is_colour_uint8(results['img']):
-                results['img'] = unflip(results['img'])
+            results['img'] = cv2.flip(results['img'], 1)
+        return results
 
 
 @TRANSFORMS.register_module()
 class FastRandomErasing(RandomErasing):
     """``RandomErasing`` whose noise is random bytes, mapped to 256 quantiles of the stock distribution."""
+
+    def transform(self, results: dict) -> dict:
+        if is_replaying(self):
+            return super().transform(results)
+        if np.random.random_sample() <= self.erase_prob:
+            results['img'] = self._fill_pixels(results['img'], *self.random_patch(*results['img'].shape[:2]))
+        return results
 
     def _fill_pixels(self, img: np.ndarray, top: int, left: int, h: int, w: int) -> np.ndarray:
         if self.mode == 'const' or not h * w:
@@ -49,7 +60,22 @@ class FastRandomErasing(RandomErasing):
 
 @TRANSFORMS.register_module()
 class FastPackInputs(PackInputs):
-    """``PackInputs`` that separates the channels with SIMD instructions. The result is the same."""
+    """``PackInputs`` with the same result: it splits channels with SIMD, and fills the sample in one go."""
+
+    def transform(self, results: dict) -> dict:
+        label = results.get('gt_label')
+        usual = type(label) is int and self.input_key in results and 'gt_label' not in self.meta_keys
+        if not usual or self.algorithm_keys or not _OTHER_TARGETS.isdisjoint(results):
+            return super().transform(results)
+        meta = {key: results[key] for key in self.meta_keys if key in results}
+        sample = DataSample.__new__(DataSample)
+        vars(sample).update(
+            meta,
+            gt_label=torch.from_numpy(np.array([label], np.int64)),
+            _metainfo_fields=set(meta),
+            _data_fields={'gt_label'},
+        )
+        return dict(inputs=self.format_input(results[self.input_key]), data_samples=sample)
 
     @staticmethod
     def format_input(input_: Any) -> Any:

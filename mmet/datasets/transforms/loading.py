@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 from mmcv.transforms import BaseTransform
 from mmengine import fileio
-from mmpretrain.datasets.transforms import RandomResizedCrop
 from mmpretrain.registry import TRANSFORMS
 
 from ...curriculum import current_stage
@@ -93,12 +92,26 @@ class _LoadCrop(LoadImage):
         self.aspect_ratio_range = _checked_range(aspect_ratio_range, 'aspect_ratio_range')
         if not isinstance(max_attempts, int) or max_attempts < 0:
             raise SetupError(f'`max_attempts` must be an integer, 0 or more: got {max_attempts!r}.')
-        self._boxes = RandomResizedCrop(1, self.crop_ratio_range, self.aspect_ratio_range, max_attempts)
+        self.max_attempts = max_attempts
+
+    def _draw_box(self, full_height: int, full_width: int) -> tuple[int, int, int, int]:
+        """Return (top, left, height, width): for a given seed the stock box, with less overhead."""
+        (least, most), (narrowest, widest) = self.crop_ratio_range, self.aspect_ratio_range
+        draw = np.random.random_sample
+        for _ in range(self.max_attempts):
+            area = full_height * full_width * (least + (most - least) * draw())
+            aspect = narrowest * (widest / narrowest) ** draw()
+            height, width = round((area / aspect) ** 0.5), round((area * aspect) ** 0.5)
+            if 0 < height <= full_height and 0 < width <= full_width:
+                top = np.random.randint(full_height - height + 1)
+                return top, np.random.randint(full_width - width + 1), height, width
+        height = min(full_height, max(round(full_width / narrowest), 1))
+        width = min(full_width, max(round(full_height * widest), 1))
+        return (full_height - height) // 2, (full_width - width) // 2, height, width
 
     def _load_crop(self, results: dict, shape: tuple[int, int], kernel: str, may_reduce: bool) -> dict:
         source = self._open(results)
-        top, left, height, width = self._boxes.rand_crop_params(source)
-        height, width = max(height, 1), max(width, 1)
+        top, left, height, width = self._draw_box(*source.shape[:2])
         if isinstance(source, EncodedImage):
             reduction = _safe_reduction(min(height / shape[0], width / shape[1])) if may_reduce else 1
             if reduction > 1:

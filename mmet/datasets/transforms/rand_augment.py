@@ -14,7 +14,7 @@ from ...curriculum import current_stage
 from ...errors import SetupError
 from ...functional import geometric, photometric
 from ...functional.resize import is_colour_uint8, unflip
-from ._results import get_image
+from ._results import get_image, is_replaying
 
 
 @TRANSFORMS.register_module()
@@ -46,8 +46,7 @@ class CurriculumRandAugment(stock.RandAugment):
         get_image(results, self)
         stage = current_stage()
         level = self.magnitude_level * (1 if stage is None else stage.strength)
-        # mmcv's wrappers replay random draws by caching them inside the stock methods.
-        replaying = getattr(self, '_cache_enabled', False)
+        replaying = is_replaying(self)
         for index in self.random_policy_indices() if replaying else self._draw_indices():
             op = self.transforms[index]
             if 'magnitude_range' in self.policies[index]:

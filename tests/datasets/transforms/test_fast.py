@@ -24,6 +24,11 @@ def test_flip_equals_stock(arguments):
         np.testing.assert_equal(ours, stock)
 
 
+def test_flip_moves_boxes_too():
+    results = FastRandomFlip(1.0)(dict(img=COLOUR, gt_bboxes=np.array([[0, 0, 4, 5]])))
+    assert results['gt_bboxes'].tolist() == [[24, 0, 28, 5]]
+
+
 @pytest.mark.parametrize('mode', ['const', 'rand'])
 def test_erasing_covers_the_stock_box(mode):
     settings = dict(erase_prob=0.7, mode=mode, fill_color=(200, 150, 100), fill_std=5)
@@ -50,9 +55,13 @@ def test_erasing_noise_has_the_stock_distribution(std):
 
 
 @pytest.mark.parametrize('img', IMAGES)
-def test_packing_equals_stock(img):
-    results = dict(img=img, gt_label=3, img_path='a.jpg')
+@pytest.mark.parametrize(
+    'targets', [dict(gt_label=3), dict(gt_label=[2]), dict(gt_label=0, gt_score=[1.0]), {}]
+)
+def test_packing_equals_stock(img, targets):
+    results = dict(img=img, img_path='a.jpg', **targets)
     ours, stock = FastPackInputs()(results), PackInputs()(results)
     torch.testing.assert_close(ours['inputs'], stock['inputs'], rtol=0, atol=0)
     assert ours['inputs'].is_contiguous()
-    assert ours['data_samples'].to_dict() == stock['data_samples'].to_dict()
+    assert vars(ours['data_samples']) == vars(stock['data_samples'])
+    torch.testing.assert_close(dict(ours['data_samples'].items()), dict(stock['data_samples'].items()))

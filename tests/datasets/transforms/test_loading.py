@@ -53,7 +53,7 @@ KINDS = {
     'palette.png': (RGB.quantize(), dict(transparency=bytes(range(256)))),
     'alpha.png': (with_alpha(RGB), {}),
     'grey_alpha.png': (with_alpha(RGB.convert('L')), {}),
-    'bilevel.png': (RGB.convert('1', dither=Image.Dither.NONE), {}),
+    'bilevel.png': (Image.fromarray(np.indices((60, 80))[1] % 30 > 14), {}),
     'grey16.png': (Image.fromarray(BGR[..., 0].astype(np.uint16) * 257), {}),
     'grey16.tiff': (Image.fromarray(BGR[..., 0].astype(np.uint16) * 257), {}),
     'image.webp': (RGB, {}),
@@ -133,7 +133,8 @@ def test_decoding_that_stops_early_gives_the_same_rows(options, reduction, tmp_p
     for rows in range(1, 204):
         needed = -(-rows // reduction)
         np.testing.assert_array_equal(encoded.decode(rows, reduction)[:needed], whole[:needed])
-    assert (len(encoded.decode(20, reduction)) < len(whole)) == (decoding.simplejpeg is not None)
+    stops_early = decoding.simplejpeg is not None and b'\xff\xdd' not in encoded.data
+    assert (len(encoded.decode(20, reduction)) < len(whole)) == stops_early
 
 
 def test_a_file_that_the_fast_decoder_refuses_goes_to_the_general_one(tmp_path, monkeypatch):
@@ -141,18 +142,16 @@ def test_a_file_that_the_fast_decoder_refuses_goes_to_the_general_one(tmp_path, 
         def decode_jpeg(*args, **kwargs):
             raise ValueError('unsupported')
 
-        decode_jpeg_header = decode_jpeg
-
     monkeypatch.setattr(decoding, 'simplejpeg', Refusing)
     path = save(tmp_path / 'a.jpg')
     assert difference(load(LoadImage(), path)['img'], cv2.imread(str(path))).max() <= 2
 
 
 def test_the_decoders_agree_on_damaged_files(tmp_path, monkeypatch):
-    def outcome(data, decoder):
+    def outcome(data, decoder, rows=None):
         monkeypatch.setattr(decoding, 'simplejpeg', decoder)
         try:
-            return decoding.open_image('a.jpg', data, max_pixels=10**5).decode().tobytes()
+            return decoding.open_image('a.jpg', data, max_pixels=10**5).decode(rows)[:8].tobytes()
         except UnreadableImageError:
             return None
 
@@ -162,9 +161,22 @@ def test_the_decoders_agree_on_damaged_files(tmp_path, monkeypatch):
         data = bytearray(whole)
         data[random.randint(len(data))] = random.choice([0xFF, random.randint(256)])
         general = outcome(bytes(data), None)
-        assert (outcome(bytes(data), fast) is None) == (general is None)
+        for rows in (None, 8):
+            assert (outcome(bytes(data), fast, rows) is None) == (general is None)
         refused += general is None
     assert 30 < refused < 270
+
+
+@pytest.mark.parametrize('shape', [(375, 500), (150, 150), (1, 1), (3, 400), (400, 3)])
+@pytest.mark.parametrize(
+    'settings', [{}, dict(max_attempts=0), dict(crop_ratio_range=(0.9, 1), aspect_ratio_range=(1.5, 2))]
+)
+def test_a_seed_gives_the_stock_box(shape, settings):
+    ours, stock, img = LoadResizedCrop(8, **settings), RandomResizedCrop(8, **settings), np.empty(shape)
+    np.random.seed(0)
+    boxes = [ours._draw_box(*shape) for _ in range(200)]
+    np.random.seed(0)
+    assert boxes == [stock.rand_crop_params(img) for _ in range(200)]
 
 
 def test_crop_boxes_have_the_stock_distribution(tmp_path):
