@@ -24,7 +24,8 @@ def shared():
 
 @pytest.fixture(scope='session', autouse=True)
 def quick_runners():
-    """Each Runner asks the compilers for their versions, which takes longer than a tiny run."""
+    """Each Runner asks the compilers for their versions and prettifies its config: longer than a tiny run."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr('mmengine.runner.runner.collect_env', dict)
+        patch.setattr('mmengine.config.config.FormatCode', lambda text, **_: (text, False))
         yield

@@ -10,7 +10,6 @@ from typing import Any
 
 from mmengine.config import Config
 
-
 from mmet.compat.config_text import honouring_byte_order_marks
 from mmet.compat.configs import configs_dir
 from mmet.errors import MmetError, SetupError
@@ -52,9 +51,7 @@ def load_config(
     if curriculum is not None:
         changes = add_curriculum(cfg, curriculum, loop_options)
         if int(os.environ.get('RANK', os.environ.get('SLURM_PROCID', 0))) == 0:
-            print(
-                f'--curriculum {curriculum} changed:', *changes, sep='\n  - ', file=sys.stderr
-            )
+            print(f'--curriculum {curriculum} changed:', *changes, sep='\n  - ', file=sys.stderr)
     resolve_num_classes(cfg)
     return cfg
 

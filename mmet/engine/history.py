@@ -22,17 +22,20 @@ class HistoryHook(Hook):
     priority = 'LOW'
 
     def __init__(self) -> None:
-        self._training = False
+        self._lines: list[str] | None = None
 
     @master_only
     def before_train(self, runner: Any) -> None:
-        self._training = True
+        # Later lines are of work that was lost and will be done again.
+        self._lines = [
+            line for line in _read(Path(runner.work_dir) / FILE_NAME) if _step(line) <= runner.iter
+        ]
 
     def after_train(self, runner: Any) -> None:
-        self._training = False
+        self._lines = None
 
     def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
-        if not self._training:
+        if self._lines is None:
             return
         loop, path = runner.train_loop, Path(runner.work_dir) / FILE_NAME
         record = dict(
@@ -44,13 +47,14 @@ class HistoryHook(Hook):
                 name: float(value) for name, value in (metrics or {}).items() if isinstance(value, Real)
             },
         )
-        # Lines from this step on belong to work that was lost and is being done again.
-        earlier = [line for line in _lines(path) if _step(line) < loop.iter]
+        if self._lines and _step(self._lines[-1]) == loop.iter:
+            self._lines.pop()
+        self._lines.append(json.dumps(record))
         with atomic_write(path) as file:
-            file.write(''.join(f'{line}\n' for line in [*earlier, json.dumps(record)]).encode())
+            file.write(''.join(f'{line}\n' for line in self._lines).encode())
 
 
-def _lines(path: Path) -> list[str]:
+def _read(path: Path) -> list[str]:
     return path.read_text(encoding='utf-8-sig', errors='replace').splitlines() if path.exists() else []
 
 

@@ -1,10 +1,10 @@
 """A model, a dataset and a config small enough to train in a second, and a hook that records a run."""
 
+import copy
 import itertools
 import json
 import os
 import signal
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -20,7 +20,6 @@ from torch import nn
 
 from mmet.curriculum import current_stage
 
-REPO = Path(__file__).resolve().parents[2]
 STAGES = [dict(share=0.2, size=8), dict(share=0.4, size=16), dict(share=0.4, size=24)]
 # All that makes a step random or gives it a history.
 HARD = dict(
@@ -187,7 +186,7 @@ def tiny_config(work_dir, **options):
         ),
         format_python_code=False,
     )
-    cfg.merge_from_dict({key.replace('__', '.'): value for key, value in options.items()})
+    cfg.merge_from_dict({key.replace('__', '.'): value for key, value in copy.deepcopy(options).items()})
     return cfg
 
 

@@ -1,0 +1,45 @@
+# Every target installs what it needs into .venv. PYTHON chooses the interpreter for a new one, and
+# TORCH the builds of torch, as in: make test TORCH="torch==2.14.1 torchvision==0.29.1"
+PYTHON ?= python3
+TORCH ?= torch torchvision
+VENV ?= .venv
+JOBS ?= 2
+BIN := $(VENV)/bin
+
+.PHONY: install demo test lint transfer test-onedl test-old
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml setup.py
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install $(TORCH) -e '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/mmet demo $(ARGS)
+
+test: install
+	$(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# MMDetection, MMSegmentation and a compiled mmcv.
+transfer: install
+	$(BIN)/python -m pip install -e '.[transfer]'
+	$(BIN)/python tools/install_mmcv.py
+
+# The core tests on other stacks, each in an environment of its own.
+CORE_TESTS := tests/curriculum tests/functional tests/datasets tests/engine tests/models/test_swin.py
+
+test-onedl test-old: test-%: .venv-%/.installed
+	.venv-$*/bin/python -m pytest -n $(JOBS) --dist loadfile $(CORE_TESTS) $(ARGS)
+
+.PRECIOUS: .venv-%/.installed
+.venv-%/.installed: tests/stacks/%.txt
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install -r $<
+	.venv-$*/bin/python -m pip install --no-deps -e .
+	touch $@

@@ -1,0 +1,1 @@
+"""The embedded example: the baseline and ET++, side by side."""

@@ -1,0 +1,87 @@
+import ast
+import json
+import shutil
+import sys
+import zipfile
+
+import pytest
+
+from tests.commands import REPO, run
+
+# A part may import from its own row and those below.
+LAYERS = [
+    {'cli', '__main__', '__init__'},
+    {'demo'},
+    {'search', 'analysis', 'transfer'},
+    {'engine'},
+    {'datasets', 'models', 'weights'},
+    {'functional'},
+    {'compat'},
+    {'errors', 'files', 'version', 'curriculum'},
+]
+
+
+def imports_of(path):
+    package = path.relative_to(REPO).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split('.') for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            yield from (
+                [*base, *filter(None, (node.module or '').split('.')), alias.name] for alias in node.names
+            )
+
+
+def test_imports_point_one_way():
+    row = {name: number for number, names in enumerate(LAYERS) for name in names}
+    for path in (REPO / 'mmet').rglob('*.py'):
+        part = path.relative_to(REPO / 'mmet').parts[0].removesuffix('.py')
+        for name in imports_of(path):
+            if name[0] == 'mmet':
+                assert row[name[1]] >= row[part], f'{path} imports {".".join(name)}'
+            if part == 'curriculum':
+                assert name[:2] == ['mmet', 'curriculum'] or name[0] not in (
+                    'mmet',
+                    'torch',
+                    'mmengine',
+                    'numpy',
+                )
+
+
+@pytest.fixture(scope='module')
+def installed(tmp_path_factory):
+    """The wheel, unpacked outside the checkout."""
+    root = tmp_path_factory.mktemp('wheel')
+    for name in ('mmet', 'configs'):
+        shutil.copytree(REPO / name, root / 'source' / name, ignore=shutil.ignore_patterns('__pycache__'))
+    for name in ('setup.py', 'pyproject.toml', 'README.md', 'LICENSE'):
+        shutil.copy(REPO / name, root / 'source')
+    run(sys.executable, '-m', 'build', '--wheel', '--no-isolation', root / 'source')
+    zipfile.ZipFile(next((root / 'source/dist').glob('*.whl'))).extractall(root / 'site')
+    return root / 'site'
+
+
+def test_the_wheel_holds_every_module_and_config(installed):
+    def files(root):
+        return {path.relative_to(root) for path in root.rglob('*.py')}
+
+    assert files(installed / 'mmet/configs') == files(REPO / 'configs')
+    assert files(installed / 'mmet') >= files(REPO / 'mmet')
+
+
+def test_the_wheel_imports_quietly_plans_and_runs_the_demo(installed, tmp_path):
+    script = f"""
+import sys, mmet
+assert mmet.__file__.startswith({str(installed)!r}), mmet.__file__
+print('imported'), print('imported', file=sys.stderr)
+from mmet.cli import main
+assert main(['plan', 'et++/swin_t.py', '--dataset-size', '1281167']) == 0
+assert main(['demo', '--images', '24', '--epochs', '3']) == 0
+assert not {{'mmdet', 'mmseg'}} & set(sys.modules)
+"""
+    done = run(sys.executable, '-c', script, cwd=tmp_path, PYTHONPATH=str(installed))
+    assert done.stdout.startswith('imported') and done.stderr.startswith('imported')
+    assert '217.8' in done.stdout and 'synthetic' in done.stdout
+    report = json.loads((tmp_path / 'work_dirs/demo/report.json').read_text())
+    assert [run['name'] for run in report['runs']] == ['baseline', 'ET++']
