@@ -32,7 +32,7 @@ transfer: install
 	$(BIN)/python tools/install_mmcv.py
 
 # The core tests on other stacks, each in an environment of its own.
-CORE_TESTS := tests/curriculum tests/functional tests/datasets tests/engine tests/models/test_swin.py
+CORE_TESTS := tests/curriculum tests/functional tests/datasets tests/engine tests/weights tests/models/test_swin.py
 
 test-onedl test-old: test-%: .venv-%/.installed
 	.venv-$*/bin/python -m pytest -n $(JOBS) --dist loadfile $(CORE_TESTS) $(ARGS)

@@ -40,6 +40,7 @@ def test_imports_point_one_way():
         for name in imports_of(path):
             if name[0] == 'mmet':
                 assert row[name[1]] >= row[part], f'{path} imports {".".join(name)}'
+            assert part == 'transfer' or name[0] not in ('mmdet', 'mmseg')
             if part == 'curriculum':
                 assert name[:2] == ['mmet', 'curriculum'] or name[0] not in (
                     'mmet',
@@ -72,13 +73,14 @@ def test_the_wheel_holds_every_module_and_config(installed):
 
 def test_the_wheel_imports_quietly_plans_and_runs_the_demo(installed, tmp_path):
     script = f"""
-import sys, mmet
+import sys
+sys.modules.update(mmdet=None, mmseg=None)  # As if not installed. MMPretrain imports mmdet if it can.
+import mmet
 assert mmet.__file__.startswith({str(installed)!r}), mmet.__file__
 print('imported'), print('imported', file=sys.stderr)
 from mmet.cli import main
 assert main(['plan', 'et++/swin_t.py', '--dataset-size', '1281167']) == 0
 assert main(['demo', '--images', '24', '--epochs', '3']) == 0
-assert not {{'mmdet', 'mmseg'}} & set(sys.modules)
 """
     done = run(sys.executable, '-c', script, cwd=tmp_path, PYTHONPATH=str(installed))
     assert done.stdout.startswith('imported') and done.stderr.startswith('imported')

@@ -8,41 +8,65 @@ from typing import Any
 
 import numpy as np
 import torch
+from mmengine.structures import BaseDataElement
 from mmpretrain.registry import DATASETS
 from torch.utils.data import get_worker_info
 
 from mmet.curriculum import current_stage
 from mmet.errors import SetupError
 
-from .transport import dumps, loads
-
-# What Python and the allocator add to each kept sample.
-_ENTRY_OVERHEAD = 512
+# What a kept sample's Python objects take, beside its arrays.
+_ENTRY_OVERHEAD = 4096
 
 
 class _Fifo:
-    """The newest samples of one size that fit in ``capacity`` bytes, as a ring."""
+    """The newest samples of one size that fit in ``capacity`` bytes."""
 
     def __init__(self, capacity: float) -> None:
         self.capacity = capacity
-        self.entries: dict[int, bytes] = {}
+        self.entries: dict[int, tuple[dict, int]] = {}  # By arrival. A deque is slow to index in the middle.
         self.oldest = 0
         self.nbytes = 0
 
-    def push(self, entry: bytes) -> None:
-        self.entries[self.oldest + len(self.entries)] = entry
-        self.nbytes += len(entry) + _ENTRY_OVERHEAD
-        while self.nbytes > self.capacity:
-            if len(self.entries) == 1:
-                raise SetupError(
-                    f'max_memory_mb leaves each worker of ReplayBufferDataset {self.capacity:,.0f} bytes, '
-                    f'and one sample takes {self.nbytes:,}. Raise max_memory_mb.'
-                )
-            self.nbytes -= len(self.entries.pop(self.oldest)) + _ENTRY_OVERHEAD
+    def push(self, sample: dict) -> None:
+        nbytes = _array_bytes(sample) + _ENTRY_OVERHEAD
+        if nbytes > self.capacity:
+            raise SetupError(
+                f'max_memory_mb leaves each worker of ReplayBufferDataset {self.capacity:,.0f} bytes, and one '
+                f'sample takes {nbytes:,}. Raise max_memory_mb.'
+            )
+        while self.nbytes + nbytes > self.capacity:
+            self.nbytes -= self.entries.pop(self.oldest)[1]
             self.oldest += 1
+        self.entries[self.oldest + len(self.entries)] = _copy(sample), nbytes
+        self.nbytes += nbytes
 
-    def draw(self) -> bytes:
-        return self.entries[self.oldest + np.random.randint(len(self.entries))]
+    def draw(self) -> dict:
+        return _copy(self.entries[self.oldest + int(np.random.random_sample() * len(self.entries))][0])
+
+
+def _copy(value: Any) -> Any:
+    """Copy the images, and each data sample's own fields, which Mixup replaces. `deepcopy` is far slower."""
+    if isinstance(value, torch.Tensor):
+        return value.clone()
+    if isinstance(value, BaseDataElement):
+        twin = object.__new__(type(value))
+        vars(twin).update(
+            vars(value), _metainfo_fields={*value._metainfo_fields}, _data_fields={*value._data_fields}
+        )
+        return twin
+    if isinstance(value, dict):
+        return {key: _copy(item) for key, item in value.items()}
+    return list(map(_copy, value)) if isinstance(value, (list, tuple)) else value
+
+
+def _array_bytes(sample: dict) -> int:
+    fields = [*_views(sample), *getattr(sample.get('data_samples'), '__dict__', {}).values()]
+    return sum(field.nbytes for field in fields if isinstance(field, (torch.Tensor, np.ndarray)))
+
+
+def _views(sample: dict) -> Sequence[torch.Tensor]:
+    return sample['inputs'] if isinstance(sample['inputs'], (list, tuple)) else [sample['inputs']]
 
 
 @DATASETS.register_module()
@@ -108,20 +132,19 @@ class ReplayBufferDataset:
     def fresh(self, index: int) -> Any:
         """Run the inner pipeline, and keep the result."""
         sample = self.dataset[index]
-        inputs = sample['inputs']
-        for view in inputs if isinstance(inputs, (list, tuple)) else [inputs]:
+        for view in _views(sample):
             if view.dtype != torch.uint8:
                 raise SetupError(
                     f'ReplayBufferDataset keeps uint8 images, and the pipeline gives {view.dtype}. Use '
                     'LanczosLowFreqResize, and leave normalisation or the exact crop to the data preprocessor.'
                 )
-        self._buffer().push(dumps(sample))
+        self._buffer().push(sample)
         return sample
 
     def replayed(self, index: int) -> Any:
         """Return a copy of a kept sample; if there is none, sample ``index`` afresh."""
         buffer = self._buffer()
-        return loads(buffer.draw()) if buffer.entries else self.fresh(index)
+        return buffer.draw() if buffer.entries else self.fresh(index)
 
     def clear(self) -> None:
         """Free this process's buffer."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -15,6 +16,7 @@ from mmengine.runner.checkpoint import _load_checkpoint_to_model
 
 from mmet.weights import read_checkpoint
 
+from .checkpoint_files import has_checkpoint
 from .checkpointing import SafeCheckpointHook
 from .devices import drop_amp_without_gpu, lacks_accelerator
 from .recipe import unwrap
@@ -39,6 +41,12 @@ class PortableRunner(Runner):
         options = dict(model_wrapper_cfg or dict(broadcast_buffers=False, find_unused_parameters=unused))
         wrapper = options.pop('type', MMDistributedDataParallel)
         return MODEL_WRAPPERS.build(dict(options, type=wrapper, module=revert_sync_batchnorm(model)))
+
+    def dump_config(self) -> None:
+        """Leave alone the config that lies beside checkpoints, or that was read. The log folder has this one."""
+        target = Path(self.work_dir, Path(self.cfg.filename or '').name)
+        if not (target.is_file() and (has_checkpoint(target.parent) or target.samefile(self.cfg.filename))):
+            super().dump_config()
 
     def load_checkpoint(
         self, filename: str, map_location: Any = 'cpu', strict: bool = False, **kwargs: Any

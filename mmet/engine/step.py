@@ -27,9 +27,9 @@ def train_step(
     for ticket, batch in batches:
         inner = not ticket.last and hasattr(model, 'no_sync')
         with model.no_sync() if inner else nullcontext():
-            with optim.optim_context(model), use_stage(ticket.stage):
-                with sample_losses.watching(ticket) if sample_losses else nullcontext():
-                    losses = model._run_forward(module.data_preprocessor(batch, True), mode='loss')
+            watching = sample_losses.watching(ticket) if sample_losses else nullcontext()
+            with optim.optim_context(model), use_stage(ticket.stage), watching:
+                losses = model._run_forward(module.data_preprocessor(batch, True), mode='loss')
             loss, values = module.parse_losses(losses)
             optim.backward(loss * ticket.share)
         for name, value in values.items():

@@ -19,23 +19,8 @@ from tests.engine.tiny import load, recorded, tiny_config
 PLAN = ['plan', 'configs/et++/swin_t.py', '--dataset-size', '1281167', '--world-size', '8']
 SMALL = ['train_dataloader.batch_size=2', 'train_dataloader.num_workers=0', 'val_dataloader.num_workers=0']
 
-FRAGMENT = """
-_base_ = 'mmpretrain::resnet/resnet18_8xb32_in1k.py'
-custom_imports = dict(imports='mmet')
-train_pipeline = [
-    dict(type='LoadImageFromFile'),
-    dict(type='RandomResizedCrop', scale=224),
-    dict(type='RandomFlip', prob=0.5),
-    dict(type='CurriculumRandAugment', policies='timm_increasing',
-         num_policies=2, magnitude_level=9, magnitude_std=0.5),
-    dict(type='LanczosLowFreqResize'),
-    dict(type='RandomErasing', erase_prob=0.25),
-    dict(type='PackInputs'),
-]
-train_dataloader = dict(dataset=dict(pipeline=train_pipeline))
-train_cfg = dict(_delete_=True, type='CurriculumTrainLoop', curriculum='et++', max_epochs=200, final_size=224)
-default_hooks = dict(param_scheduler=dict(type='CurriculumParamSchedulerHook'))
-"""
+FRAGMENT = "_base_ = 'mmpretrain::resnet/resnet18_8xb32_in1k.py'\n"
+FRAGMENT += (REPO / 'README.md').read_text(encoding='utf-8').split('```python\n')[1].split('```')[0]
 
 
 @pytest.fixture(scope='module')

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from mmpretrain.structures import DataSample
 from torch.utils.data import DataLoader
 
 from mmet.curriculum import SampleStage, current_stage, use_stage
@@ -19,7 +20,10 @@ class Counting:
     def __getitem__(self, index):
         self.calls += 1
         size = current_stage().size if current_stage() else 64
-        return dict(inputs=torch.full((3, size, size), index, dtype=self.dtype))
+        return dict(
+            inputs=torch.full((3, size, size), index, dtype=self.dtype),
+            data_samples=DataSample(gt_label=index),
+        )
 
 
 def value(sample):
@@ -35,11 +39,11 @@ def test_under_a_stock_loop_the_pipeline_runs_for_one_sample_in_n_plus_one(n_buf
 
 
 def test_the_oldest_samples_go_first_and_the_cap_holds():
-    replay = ReplayBufferDataset(Counting(), max_memory_mb=0.1)  # Room for 8.
+    replay = ReplayBufferDataset(Counting(), max_memory_mb=0.1)  # Room for 6.
     for index in range(50):
         replay.fresh(index)
         assert replay.buffered_bytes <= 0.1 * 2**20
-    assert {value(replay.replayed(0)) for _ in range(300)} == set(range(42, 50))
+    assert {value(replay.replayed(0)) for _ in range(300)} == set(range(44, 50))
 
 
 def test_workers_share_the_cap():
@@ -65,9 +69,11 @@ def test_a_new_size_empties_the_buffer():
 
 def test_changing_a_sample_does_not_change_the_buffer():
     replay = ReplayBufferDataset(Counting())
-    replay.fresh(7)['inputs'].zero_()
-    replay.replayed(0)['inputs'].zero_()
-    assert value(replay.replayed(0)) == 7
+    for sample in (replay.fresh(7), replay.replayed(0)):
+        sample['inputs'].zero_()
+        sample['data_samples'].set_gt_score([0.5, 0.5])  # As Mixup does.
+    sample = replay.replayed(0)
+    assert value(sample) == 7 and sample['data_samples'].to_dict() == dict(gt_label=7)
 
 
 @pytest.mark.parametrize(

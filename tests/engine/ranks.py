@@ -6,19 +6,21 @@ from pathlib import Path
 
 if __name__ == '__main__':
     sys.path.insert(0, str(Path(__file__).resolve().parents[2]))
-    import torch
+    import mmengine.runner.runner
+    from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
     from mmet.engine.launch import build_runner
     from mmet.errors import MmetError
     from tests.engine.tiny import tiny_config
 
+    mmengine.runner.runner.collect_env = dict  # As in conftest.py.
     for work_dir, options in json.loads(Path(sys.argv[1]).read_text()).items():
         runner = build_runner(tiny_config(work_dir, launcher='pytorch', **options))
         syncs = []
 
         def count_and_average(state, bucket, syncs=syncs):
             syncs.append(bucket.index())
-            return torch.distributed.algorithms.ddp_comm_hooks.default_hooks.allreduce_hook(state, bucket)
+            return allreduce_hook(state, bucket)
 
         runner.model.register_comm_hook(None, count_and_average)
         try:
