@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 from mmet.errors import SetupError
 from mmet.models import CAFormer, MetaFormerClsHead
+from mmet.models.backbones import layers
 from mmet.models.backbones.cswin import StripeAttention
-from mmet.models.backbones.layers import add_branch
 from tests.models.tiny import DEPTHS, TINY, WIDTHS
 
 OURS = ['CSWinTransformer', 'PyramidVisionTransformerV1', 'CAFormer']
@@ -132,6 +132,13 @@ def test_caformer_with_its_head_equals_timms():
 
 
 def test_stochastic_depth_drops_whole_images_and_keeps_the_mean():
-    out = add_branch(torch.zeros(4000, 2, 3), torch.ones(4000, 2, 3), 0.2)
+    out = layers.add_branch(torch.zeros(4000, 2, 3), torch.ones(4000, 2, 3), 0.2)
     assert set(out.flatten(1).sum(1).tolist()) == {0.0, 7.5}
     assert out.mean().item() == pytest.approx(1, abs=0.03)
+
+
+def test_fused_attention_splits_a_batch_that_cuda_could_not_launch():
+    query, key, value = torch.randn(3, layers.MAX_FUSED_BATCH + 2, 1, 2, 4)
+    bias = torch.randn(1, 1, 2, 2, requires_grad=True)
+    out = layers.fused_attention(query, key, value, attn_mask=bias)
+    assert_close(out, (query @ key.transpose(2, 3) / 2 + bias).softmax(3) @ value)

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+# CUDA's limit on a grid axis. Swin has 64 windows an image, and 1,024 small images can share a GPU.
+MAX_FUSED_BATCH = 65535
 
 
 def add_branch(x: Tensor, branch: Tensor, drop_rate: float) -> Tensor:
@@ -16,10 +21,18 @@ def add_branch(x: Tensor, branch: Tensor, drop_rate: float) -> Tensor:
     return torch.addcmul(x, branch, ((draws + keep).floor() / keep).to(branch.dtype))
 
 
+def fused_attention(query: Tensor, key: Tensor, value: Tensor, **kwargs: Any) -> Tensor:
+    """Call ``scaled_dot_product_attention``, on a batch of any length. A mask must be shared by the batch."""
+    if query.shape[0] <= MAX_FUSED_BATCH:
+        return F.scaled_dot_product_attention(query, key, value, **kwargs)
+    parts = zip(*(tensor.split(MAX_FUSED_BATCH) for tensor in (query, key, value)))
+    return torch.cat([F.scaled_dot_product_attention(*part, **kwargs) for part in parts])
+
+
 def attend(query: Tensor, key: Tensor, value: Tensor, num_heads: int) -> Tensor:
     """Apply fused multi-head attention to ``(batch, tokens, channels)`` tensors."""
     heads = (part.unflatten(2, (num_heads, -1)).transpose(1, 2) for part in (query, key, value))
-    return F.scaled_dot_product_attention(*heads).transpose(1, 2).flatten(2)
+    return fused_attention(*heads).transpose(1, 2).flatten(2)
 
 
 def init_linear_layers(model: nn.Module) -> None:

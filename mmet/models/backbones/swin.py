@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from mmcv.cnn.bricks import DropPath
 from mmcv.cnn.bricks.transformer import PatchMerging
 from mmengine.logging import print_log
 from mmengine.model import BaseModule
@@ -19,7 +20,7 @@ from torch.utils.checkpoint import checkpoint
 from mmet.errors import SetupError
 
 from ..constants import constant
-from .layers import add_branch
+from .layers import add_branch, fused_attention
 from .windows import from_windows, position_bias, to_windows, window_layout
 
 # What Swin adds to the scores of pairs that must not attend to each other.
@@ -42,6 +43,7 @@ class AdaptiveWindowAttention(BaseModule):
                 f'{type(stock.w_msa).__name__}. Remove `window_msa` from `stage_cfgs`.'
             )
         self.w_msa = stock.w_msa
+        self.drop = stock.drop  # The block applies it, as it adds the residual.
         self.window_size = stock.window_size
         self.shift_size = stock.shift_size
         self.pad_small_map = stock.pad_small_map
@@ -88,7 +90,7 @@ class AdaptiveWindowAttention(BaseModule):
             out = msa.attn_drop(scores.add_(bias).softmax(3)) @ value
         else:
             dropout = msa.attn_drop.p if self.training else 0.0
-            out = F.scaled_dot_product_attention(query, key, value, bias[None], dropout, scale=msa.scale)
+            out = fused_attention(query, key, value, attn_mask=bias[None], dropout_p=dropout, scale=msa.scale)
         return out.reshape(qkv.shape[0], msa.num_heads, tokens, -1).transpose(1, 2).reshape(x.shape)
 
 
@@ -101,7 +103,6 @@ class AdaptiveSwinBlock(BaseModule):
         self.attn = AdaptiveWindowAttention(stock.attn, later_stride)
         self.norm2 = stock.norm2
         self.ffn = stock.ffn
-        self.drop_path_rate = stock.attn.drop.drop_prob
         self.with_cp = stock.with_cp
 
     def forward(self, x: Tensor, hw_shape: tuple[int, int]) -> Tensor:
@@ -110,9 +111,14 @@ class AdaptiveSwinBlock(BaseModule):
         return self._forward(x, hw_shape)
 
     def _forward(self, x: Tensor, hw_shape: tuple[int, int]) -> Tensor:
-        drop_rate = self.drop_path_rate if self.training else 0.0
-        x = add_branch(x, self.attn(self.norm1(x), hw_shape), drop_rate)
-        return add_branch(x, self.ffn.gamma2(self.ffn.layers(self.norm2(x))), drop_rate)
+        x = self._add(x, self.attn(self.norm1(x), hw_shape), self.attn.drop)
+        return self._add(x, self.ffn.gamma2(self.ffn.layers(self.norm2(x))), self.ffn.dropout_layer)
+
+    @staticmethod
+    def _add(x: Tensor, branch: Tensor, drop: nn.Module) -> Tensor:
+        if isinstance(drop, DropPath) and drop.training:
+            return add_branch(x, branch, drop.drop_prob)
+        return x + drop(branch)
 
 
 class ReshapingPatchMerging(BaseModule):
