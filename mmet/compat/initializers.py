@@ -13,9 +13,9 @@ def replace_init_weights(initializer: type) -> None:
     """Make a module whose ``init_cfg`` names ``initializer`` run that alone, for its ``init_weights``.
 
     mmengine and the toolboxes give that rank to the name ``'Pretrained'`` only. After any other initializer,
-    sub-modules draw their weights again, MMPretrain's ViT redraws its position embedding and its ResNet zeroes
-    each block's last norm. mmdet's and mmseg's Swin never call it. Modules with another ``init_cfg`` are left
-    as they are.
+    sub-modules draw their weights again, MMPretrain's ViT redraws its position embedding and its ResNet
+    zeroes each block's last norm. mmdet's and mmseg's Swin never call it. Modules with another ``init_cfg``
+    are left as they are.
 
     Remove when an initializer can declare that it loads weights, and backbones honour that.
     """

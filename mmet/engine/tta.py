@@ -19,7 +19,7 @@ _DEFAULT_MERGERS = {
 
 
 def enable_tta(cfg: Config) -> None:
-    """Make ``cfg`` test on several views of each image and merge the results, as its toolbox's ``--tta`` does.
+    """Make ``cfg`` test on several views of each image and merge the results, like its toolbox's ``--tta``.
 
     The config's ``tta_pipeline`` and ``tta_model`` are used where it has them. The default views are the
     image and its mirror.

@@ -74,7 +74,7 @@ def check_finite(state: State, source: object) -> None:
     broken = [key for key, tensor in state.items() if not DERIVED.search(key) and not tensor.isfinite().all()]
     if broken:
         raise CheckpointError(
-            f'{source} holds NaN or infinite values in {abridge(broken)}. Use an earlier checkpoint of that run.'
+            f'{source} holds NaN or infinite values in {abridge(broken)}. Use an earlier checkpoint.'
         )
 
 

@@ -109,7 +109,7 @@ def find_weights(checkpoint: Mapping[str, Any], source: str | os.PathLike, ema: 
     if state := _tensors(checkpoint):
         return Weights(state, is_ema=False)
     raise CheckpointError(
-        f'{source} holds no weights under {" or ".join(PLAIN_ENTRIES)}. Its entries are {list(checkpoint)[:8]}.'
+        f'{source} holds no weights under {" or ".join(PLAIN_ENTRIES)}. It has {list(checkpoint)[:8]}.'
     )
 
 

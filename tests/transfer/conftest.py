@@ -22,9 +22,3 @@ def restore_default_scope():
     yield
     DefaultScope._instance_dict.clear()
     DefaultScope._instance_dict.update(before)
-
-
-@pytest.fixture(autouse=True)
-def skip_config_formatting(monkeypatch):
-    """A Runner lays its config out with yapf at each log, dump and save: two thirds of a tiny run's time."""
-    monkeypatch.setattr('mmengine.config.config.FormatCode', lambda text, **options: (text, False))

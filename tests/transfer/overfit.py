@@ -1,6 +1,6 @@
 """Show that a detector or a segmenter learns, by overfitting four generated images. Not run by pytest.
 
-Usage: ``python -m tests.transfer.overfit coco/retinanet_swin_t_1x [--steps 200] [--seed 0]``
+Usage: ``python -m tests.transfer.overfit coco/cascade_mask_rcnn_swin_t_1x [--steps 300] [--seed 0]``
 """
 
 import argparse
@@ -25,7 +25,7 @@ def overfit(name, steps, seed, folder):
         dict(type='LinearLR', start_factor=0.1, by_epoch=False, end=10),
         dict(type='CosineAnnealingLR', by_epoch=False, begin=10, end=steps),
     ]
-    cfg.merge_from_dict(dict(work_dir=str(folder / 'run'), randomness=dict(seed=seed), log_level='WARNING'))
+    cfg.merge_from_dict(dict(work_dir=str(folder / 'run'), randomness=dict(seed=seed)))
     runner = build_runner(cfg)
     runner.model.init_weights()
     before = runner.val()
@@ -36,10 +36,10 @@ def overfit(name, steps, seed, folder):
 if __name__ == '__main__':
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument('name', help='a config under configs/transfer/, without .py')
-    parser.add_argument('--steps', type=int, default=200)
+    parser.add_argument('--steps', type=int, default=300)
     parser.add_argument('--seed', type=int, default=0)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         first, last = overfit(args.name, args.steps, args.seed, Path(scratch))
     for metric in (key for key in last if key.endswith(('_mAP', 'mIoU'))):
-        print(f'{metric}: {first[metric]} before, {last[metric]} after {args.steps} steps')
+        print(f'{metric}: {first[metric]:.4g} before, {last[metric]:.4g} after {args.steps} steps')

@@ -57,7 +57,7 @@ def write_coco(root, count=4):
 
 
 def write_ade20k(root, count=4):
-    """The validation split repeats the training split. Label 0 is ADE20K's "ignore", so the background is 1."""
+    """The two splits are the same. Label 0 is ADE20K's "ignore", so the background is 1."""
     for split in ('training', 'validation'):
         for seed in range(count):
             image, discs = draw_scene(seed)
