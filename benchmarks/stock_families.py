@@ -13,6 +13,7 @@ import argparse
 import json
 import multiprocessing
 import os
+import re
 import sys
 import tempfile
 from collections import Counter
@@ -38,8 +39,8 @@ from mmet.files import atomic_write
 FORMAT_VERSION = 1
 STOCK = Path(mmpretrain.__file__).parent / '.mim' / 'configs'
 TRAINING_IMAGES = 40
-#: The compute of 1.6 full-size steps at batch 2, which is the least that gives each stage a step.
-BUDGET = 1.6 * 2 / TRAINING_IMAGES
+#: The compute of two full-size steps at batch 2, which gives each stage at least one.
+BUDGET = 2 * 2 / TRAINING_IMAGES
 
 
 class SizeRecorder(Hook):
@@ -134,7 +135,8 @@ def run_apart(config: str) -> dict[str, Any]:
 
 def format_row(result: dict[str, Any]) -> str:
     if result['outcome'] != 'steps':
-        return f'| `{result["config"]}` | {result["outcome"]}: {result["note"].split(" (")[0]} | | |'
+        reason = re.split(r' \(|\. ', result['note'])[0]
+        return f'| `{result["config"]}` | {result["outcome"]}: {reason} | | |'
     sizes = result['sizes']
     outcome = 'steps, with a warning' if result['note'] else 'steps'
     saving = f'{result["first_saving"]:.2f}× ({(sizes[-1] / sizes[0]) ** 2:.2f}×)'

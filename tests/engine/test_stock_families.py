@@ -14,7 +14,7 @@ def test_a_fixed_size_is_refused_before_any_step(tmp_path):
     path = tmp_path / 'mixer.py'
     path.write_text(
         "_base_ = 'mmpretrain::mlp_mixer/mlp-mixer-base-p16_64xb64_in1k.py'\n"
-        'arch = dict(embed_dims=8, num_layers=1, tokens_mlp_dims=8, channels_mlp_dims=8)\n'
+        'arch = dict(_delete_=True, embed_dims=8, num_layers=1, tokens_mlp_dims=8, channels_mlp_dims=8)\n'
         'model = dict(backbone=dict(arch=arch), head=dict(in_channels=8))\n'
     )
     result = dry_run(str(path))

@@ -16,6 +16,7 @@ from .pipeline import adapt_pipelines, find_final_size, settle_pipeline
 from .schedule import LOOP, adapt_schedule
 
 _CONVNEXT_MIN_SIZE = 160
+_DISTILLING_HEADS = ('EfficientFormerClsHead', 'LeViTClsHead')
 
 
 def add_curriculum(cfg: Config, name: str, loop_options: Mapping[str, Any] | None = None) -> list[str]:
@@ -52,6 +53,12 @@ def _check(cfg: Config, name: str) -> None:
         raise SetupError(f'--curriculum needs a config that trains, and this one has no {missing[0]}.')
     if type_name(cfg.model.get('backbone')) == 'MAEViT':
         raise SetupError("MMPretrain's MAEViT takes one input size only. Start from a config in mmet's mae/.")
+    head = cfg.model.get('head')
+    if type_name(head) in _DISTILLING_HEADS and head.get('distillation', True):
+        raise SetupError(
+            f'MMPretrain cannot train {type_name(head)} with distillation, under any loop. '
+            'Add --cfg-options model.head.distillation=False.'
+        )
 
 
 def _adapt_backbone(cfg: Config, name: str) -> Iterator[str]:
@@ -59,6 +66,10 @@ def _adapt_backbone(cfg: Config, name: str) -> Iterator[str]:
     if type_name(backbone) == 'SwinTransformer':
         backbone['type'] = 'AdaptiveSwinTransformer'
         yield 'SwinTransformer becomes AdaptiveSwinTransformer: the same weights, with windows that follow B.'
+    # DaViT never shifts its windows, so this leaves it the same at the final size. Swin V2 would change.
+    if type_name(backbone) == 'DaViT' and not backbone.get('pad_small_map'):
+        backbone['pad_small_map'] = True
+        yield 'DaViT pads feature maps that are smaller than its window (pad_small_map).'
     lifts = name == 'et++' and 'min_size' not in loop and loop['final_size'] >= PAPER_SIZE
     if type_name(backbone) == 'ConvNeXt' and lifts:
         loop['min_size'] = _CONVNEXT_MIN_SIZE
