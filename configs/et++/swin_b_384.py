@@ -8,25 +8,9 @@ _base_ = [
 model = dict(backbone=dict(img_size=384, window_size=12))
 train_cfg = dict(final_size=384)
 
-train_pipeline = [
-    dict(type='LoadResizedCrop', scale=384, interpolation='bicubic'),
-    _base_.flip,
-    _base_.rand_augment,
-    dict(type='LanczosLowFreqResize'),
-    _base_.erasing,
-    dict(type='FastPackInputs'),
-]
+# The filter goes between RandAugment and erasing.
+train_pipeline = [*_base_.train_pipeline[:3], dict(type='LanczosLowFreqResize'), *_base_.train_pipeline[3:]]
 train_dataloader = dict(dataset=dict(pipeline=train_pipeline))
 
-warmup = 20 * (96 / 384) ** 2
-param_scheduler = [
-    dict(type='LinearLR', start_factor=1e-3, begin=0, end=warmup, by_epoch=True, convert_to_iter_based=True),
-    dict(
-        type='CosineAnnealingLR',
-        eta_min=1e-6,
-        begin=warmup,
-        end=200,
-        by_epoch=True,
-        convert_to_iter_based=True,
-    ),
-]
+param_scheduler = _base_.param_scheduler
+param_scheduler[0].end = param_scheduler[1].begin = 20 * (96 / 384) ** 2

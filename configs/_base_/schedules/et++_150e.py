@@ -4,21 +4,5 @@ _base_ = ['et++.py']
 train_cfg = dict(max_epochs=150)
 
 default_hooks = dict(param_scheduler=dict(schedule_epochs=150))
-param_scheduler = [
-    dict(
-        type='LinearLR',
-        start_factor=1e-3,
-        begin=0,
-        end=_base_.warmup,
-        by_epoch=True,
-        convert_to_iter_based=True,
-    ),
-    dict(
-        type='CosineAnnealingLR',
-        eta_min=1e-6,
-        begin=_base_.warmup,
-        end=150,
-        by_epoch=True,
-        convert_to_iter_based=True,
-    ),
-]
+param_scheduler = _base_.param_scheduler
+param_scheduler[1].end = 150

@@ -3,15 +3,5 @@ _base_ = ['et++.py']
 
 train_cfg = dict(min_size=160)
 
-warmup = 20 * (160 / 224) ** 2
-param_scheduler = [
-    dict(type='LinearLR', start_factor=1e-3, begin=0, end=warmup, by_epoch=True, convert_to_iter_based=True),
-    dict(
-        type='CosineAnnealingLR',
-        eta_min=1e-6,
-        begin=warmup,
-        end=200,
-        by_epoch=True,
-        convert_to_iter_based=True,
-    ),
-]
+param_scheduler = _base_.param_scheduler
+param_scheduler[0].end = param_scheduler[1].begin = 20 * (160 / 224) ** 2

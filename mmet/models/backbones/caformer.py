@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mmpretrain.registry import MODELS
-from torch import Tensor
+from torch import Tensor, nn
 
 from mmet.errors import SetupError
 
@@ -50,7 +50,7 @@ class CAFormer(StagedBackbone):
         from timm.models import metaformer
 
         super().__init__(arch, out_indices, frozen_stages, init_cfg)
-        widths = list(self.arch_settings['embed_dims'])
+        widths = tuple(self.arch_settings['embed_dims'])
         # timm leaves out the down-sampling between stages of one width.
         if any(width % _HEAD_WIDTH for width in widths[2:]) or len(set(widths)) < len(widths):
             raise SetupError(
@@ -60,7 +60,7 @@ class CAFormer(StagedBackbone):
         model = metaformer.MetaFormer(
             in_chans=in_channels,
             num_classes=0,
-            depths=list(self.depths),
+            depths=self.depths,
             dims=widths,
             token_mixers=[metaformer.SepConv] * 2 + [metaformer.Attention] * 2,
             norm_layers=[metaformer.LayerNorm2dNoBias] * 2 + [metaformer.LayerNormNoBias] * 2,
@@ -68,7 +68,7 @@ class CAFormer(StagedBackbone):
         )
         model.set_grad_checkpointing(with_cp)
         self.stem = model.stem
-        self.stages = model.stages
+        self.stages = nn.ModuleList(model.stages)
         self._freeze_stages()
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
