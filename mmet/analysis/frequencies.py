@@ -93,6 +93,7 @@ def _count_correct(
     labels = torch.cat([sample.gt_label for sample in samples])
 
     def hits(images: torch.Tensor) -> int:
+        images = torch.empty_like(inputs).copy_(images)  # The FFT drops a channels-last layout.
         scores = torch.stack([sample.pred_score for sample in run.model(images, mode='predict')])
         return int((scores.argmax(1) == labels).sum())
 

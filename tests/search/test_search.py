@@ -21,7 +21,6 @@ from mmet.cli import main
 from mmet.errors import SetupError
 from mmet.search import Search, SearchSettings
 from mmet.search.fraction import DatasetFraction
-from mmet.search.space import SearchSpace
 from tests.engine import tiny
 
 SETTINGS = dict(stages=3, sizes=(12, 16, 24), finetune_epochs=0.5)
@@ -281,15 +280,20 @@ def test_what_cannot_work_is_refused_before_any_trial(tmp_path, options, setting
     assert not list(tmp_path.iterdir())
 
 
-def test_a_stage_takes_replay_and_batch_from_the_configs_stage_of_nearest_size():
+def test_a_stage_takes_replay_and_batch_from_the_configs_stage_of_nearest_size(tmp_path):
     stages = [dict(share=0.5, size=8, total_batch_size=16), dict(share=0.5, size=24)]
-    cfg = config(train_cfg__curriculum=stages)
+    cfg = config(train_cfg__curriculum=stages, param_scheduler=None)
     cfg.train_dataloader.dataset = dict(
         type='ReplayBufferDataset', n_buffer=[3, 0], dataset=cfg.train_dataloader.dataset
     )
-    found = SearchSpace(cfg, SearchSettings(stages=4, sizes=(8, 12, 16))).config((12, 8, 16, 24))
-    assert found.train_dataloader.dataset.n_buffer == [3, 3, 0, 0]
-    assert [stage.get('total_batch_size') for stage in found.train_cfg.curriculum] == [16, 16, None, None]
+    planned = search(tmp_path, cfg, sizes=(12, 20), data_fraction=0.5)
+    found = planned.space.config((12, 20, 24))
+    assert found.train_dataloader.dataset.n_buffer == [3, 0, 0]
+    assert [stage.get('total_batch_size') for stage in found.train_cfg.curriculum] == [16, None, None]
+
+    winner = planned.run().sizes[0]
+    rates = [Witness.steps[name((winner, size))][0]['lr'] for size in (12, 20)]
+    assert rates == pytest.approx([0.01 * 2**0.5, 0.01])
 
 
 def test_a_fraction_keeps_each_class_in_proportion():
