@@ -116,7 +116,7 @@ def main() -> None:
         root = generate(Path(folder), 384, 6)
         repeat = _IMAGES // 384
         long_run = _long_run(root, args.epochs * repeat)
-        baseline = dict(curriculum='baseline', max_epochs=8)
+        baseline: dict[str, Any] = dict(curriculum='baseline', max_epochs=8)
         runners = {
             'stock loop': _runner(root, repeat),
             'our loop': _runner(root, repeat, **baseline),

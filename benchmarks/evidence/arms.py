@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +63,7 @@ def make_config(model: str, arm: Arm, data_root: str, epochs: int, lr: float, se
     cfg.optim_wrapper.optimizer.lr = lr
     cfg.randomness.seed = seed
     cfg.default_hooks.checkpoint = None
+    cfg.env_cfg.mp_cfg.mp_start_method = multiprocessing.get_start_method()  # Or mmengine warns of a change.
     cfg.train_dataloader.num_workers = cfg.val_dataloader.num_workers = 0
     cfg.test_dataloader = cfg.test_evaluator = cfg.test_cfg = None
     if arm.curriculum is None:

@@ -26,7 +26,7 @@ def plot_plan(cfg: Any, plan: Plan, path: Path) -> tuple[Path, Path]:
     indices = sorted({*edges, *np.linspace(0, plan.steps - 1, _POINTS, dtype=int).tolist()})
     steps = [plan.step(index) for index in indices]
     magnitude = full_magnitude(cfg.train_dataloader) or 0
-    columns = dict(
+    columns: dict[str, list] = dict(
         step=indices,
         progress=[step.progress for step in steps],
         size=[step.size for step in steps],

@@ -65,7 +65,7 @@ def make_curriculum(
 
 def _preset_sizes(first: int, final_size: int, stride: int | None) -> tuple[int, int, int]:
     # From 224 up, the paper's rule. Below, its sizes for 224 shrink in proportion.
-    scale = min(Fraction(final_size, PAPER_SIZE), 1)
+    scale = Fraction(min(final_size, PAPER_SIZE), PAPER_SIZE)
     middle = Fraction(first + max(final_size, PAPER_SIZE), 2)
     grid = stride or _default_grid(final_size)
     low, mid = (min(_round_ties_down(size * scale, grid), final_size) for size in (Fraction(first), middle))

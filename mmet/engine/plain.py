@@ -42,7 +42,7 @@ def _plain(value: Any) -> Any:
         result: Any = {key: item for key, item in pairs if key is not _DROP and item is not _DROP}
         if hasattr(value, '_metadata'):  # The module versions of a state dict.
             result = OrderedDict(result)
-            result._metadata = _plain(value._metadata)  # type: ignore[attr-defined]
+            result._metadata = _plain(value._metadata)
         return result
     if isinstance(value, (list, tuple, set, range)):
         items = [_plain(item) for item in value]
