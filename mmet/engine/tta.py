@@ -11,7 +11,7 @@ from mmet.errors import SetupError
 
 from .config_tree import dicts_in, source_datasets
 
-_DEFAULT_MERGERS = {
+_DEFAULT_MERGERS: dict[str, dict[str, Any]] = {
     'mmpretrain': dict(type='mmpretrain.AverageClsScoreTTA'),
     'mmdet': dict(type='DetTTAModel', tta_cfg=dict(nms=dict(type='nms', iou_threshold=0.5), max_per_img=100)),
     'mmseg': dict(type='SegTTAModel'),

@@ -51,8 +51,8 @@ def _square(count: int) -> tuple[int, int] | None:
 
 def _patch_grid(backbone: nn.Module) -> tuple[int, ...] | None:
     """Return the grid of a ViT, which need not be square: MMPretrain's keeps it, mmseg's implies it."""
-    if hasattr(backbone, 'patch_resolution'):
-        return tuple(backbone.patch_resolution)
+    if grid := getattr(backbone, 'patch_resolution', None):
+        return tuple(grid)
     size, patch = getattr(backbone, 'img_size', None), getattr(backbone, 'patch_size', None)
     if isinstance(size, (tuple, list)) and isinstance(patch, int):
         return tuple(side // patch for side in size)

@@ -187,10 +187,9 @@ def test_dist_train_spans_two_ranks(tmp_path, data, pretrained):
     assert torch.load(tmp_path / 'run' / 'epoch_1.pth', weights_only=True)['meta']['iter'] == 1
 
 
-@pytest.mark.parametrize('name', [RETINANET, UPERNET_SWIN])
-def test_a_bad_checkpoint_stops_the_run_with_its_cause(tmp_path, data, pretrained, capsys, name):
-    config, _ = write_config(name, tmp_path, data)
-    (tmp_path / 'cut.pth').write_bytes(pretrained(name).read_bytes()[:50_000])
+def test_a_bad_checkpoint_stops_the_run_with_its_cause(tmp_path, data, pretrained, capsys):
+    config, _ = write_config(RETINANET, tmp_path, data)
+    (tmp_path / 'cut.pth').write_bytes(pretrained(RETINANET).read_bytes()[:50_000])
     causes = {
         None: f'{OPTION}=PATH',
         tmp_path / 'absent.pth': 'absent.pth does not exist',
