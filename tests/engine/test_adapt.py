@@ -74,6 +74,7 @@ def test_adapted_pipelines_give_the_size_of_the_stage(tmp_path, name, final_size
     add_curriculum(cfg, 'et++')
     assert cfg.train_cfg.final_size == final_size
     assert cfg.train_dataloader.sampler.type == 'DefaultSampler'
+    assert cfg.val_cfg == {}
     assert 'SwitchRecipeHook' not in cfg.pretty_text
     np.random.seed(0)
     with DefaultScope.overwrite_default_scope('mmpretrain'), use_stage(SampleStage(96, final_size, 0.5, 0.5)):

@@ -107,9 +107,10 @@ def _store(path: Path, index: FileIndex, stamps: dict[str, list[int]]) -> None:
         'notes': index.notes,
         'arrays': [(array.dtype.str, array.nbytes) for array in arrays],
     }
+    line = np.frombuffer(f'{json.dumps(header)}\n'.encode(), np.uint8)
     checksum = 0
     with atomic_write(path) as file:
-        for part in [memoryview(f'{json.dumps(header)}\n'.encode()), *map(memoryview, arrays)]:
+        for part in [line.data, *(array.data for array in arrays)]:
             for chunk in (part, bytes(-part.nbytes % _ALIGNMENT)):
                 file.write(chunk)
                 checksum = zlib.crc32(chunk, checksum)

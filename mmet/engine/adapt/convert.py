@@ -40,6 +40,7 @@ def add_curriculum(cfg: Config, name: str, loop_options: Mapping[str, Any] | Non
     changes += adapt_pipelines(cfg, name)
     changes += _adapt_backbone(cfg, name)
     changes += _adapt_sampler(cfg.train_dataloader)
+    changes += _add_missing_loops(cfg)
     require_import(cfg)
     return changes
 
@@ -74,6 +75,14 @@ def _adapt_backbone(cfg: Config, name: str) -> Iterator[str]:
     if type_name(backbone) == 'ConvNeXt' and lifts:
         loop['min_size'] = _CONVNEXT_MIN_SIZE
         yield f'ConvNeXt starts at {_CONVNEXT_MIN_SIZE}, as in the paper (train_cfg.min_size).'
+
+
+def _add_missing_loops(cfg: Config) -> Iterator[str]:
+    """MMPretrain's ResNeSt configs have loaders and evaluators but no loops, which the Runner refuses."""
+    for split in ('val', 'test'):
+        if cfg.get(f'{split}_dataloader') and cfg.get(f'{split}_evaluator') and f'{split}_cfg' not in cfg:
+            cfg[f'{split}_cfg'] = {}
+            yield f'{split}_cfg, which the config lacks, becomes the default loop.'
 
 
 def _adapt_sampler(loader: dict[str, Any]) -> Iterator[str]:
