@@ -41,9 +41,7 @@ class Row:
     target: float | None = None
 
 
-def make_parser(
-    description: str | None, name: str, rounds: int = 7, device: bool = True
-) -> argparse.ArgumentParser:
+def make_parser(description: str | None, name: str, rounds: int = 7, device: bool = True) -> argparse.ArgumentParser:
     """Return a parser with the options that benchmarks share; ``device`` adds ``--device``."""
     parser = argparse.ArgumentParser(prog=f'python -m benchmarks.{name}', description=description)
     parser.add_argument('--rounds', type=positive_int, default=rounds, help='how often each case is timed')
@@ -54,9 +52,7 @@ def make_parser(
         help="'cpu' is the process's time, for a busy machine",
     )
     parser.add_argument('--threads', type=positive_int, default=1, help="torch's threads")
-    parser.add_argument(
-        '--json', type=Path, default=Path(f'work_dirs/benchmarks/{name}.json'), help='the output'
-    )
+    parser.add_argument('--json', type=Path, default=Path(f'work_dirs/benchmarks/{name}.json'), help='the output')
     if device:
         parser.add_argument('--device', type=_device, default='cpu', help="'cpu' or 'cuda'")
     return parser
@@ -105,9 +101,7 @@ def compare(seconds: Mapping[str, Sequence[float]], name: str, peer: str, target
     return Row(name, peer, per_second, statistics.median(ratios), min(ratios), max(ratios), target)
 
 
-def report(
-    title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str = 'images', **extra: Any
-) -> None:
+def report(title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str = 'images', **extra: Any) -> None:
     """Print a Markdown table, and write the rows, arguments, machine and ``extra`` to ``args.json``."""
     machine = _machine(args)
     print(f'{title}\n{machine["processor"]}, torch {machine["torch"]}')
@@ -117,31 +111,23 @@ def report(
     for line in [table[0], tuple('-' * width for width in widths), *table[1:]]:
         print('| ' + ' | '.join(cell.ljust(width) for cell, width in zip(line, widths)) + ' |')
 
-    record = dict(
-        format_version=FORMAT_VERSION, title=title, unit=unit, machine=machine, arguments=vars(args)
-    )
+    record = dict(format_version=FORMAT_VERSION, title=title, unit=unit, machine=machine, arguments=vars(args))
     args.json.parent.mkdir(parents=True, exist_ok=True)
-    args.json.write_text(
-        json.dumps({**record, 'rows': list(map(asdict, rows)), **extra}, indent=2, default=str)
-    )
+    args.json.write_text(json.dumps({**record, 'rows': list(map(asdict, rows)), **extra}, indent=2, default=str))
     print(f'\nWritten to {args.json}')
 
 
 def _cells(row: Row) -> tuple[str, ...]:
     if row.name == row.peer:
         return row.name, f'{row.per_second:,.1f}', '', '', ''
-    verdict = (
-        '' if row.target is None else f'{row.target:g}x: {"met" if row.speedup >= row.target else "MISSED"}'
-    )
+    verdict = '' if row.target is None else f'{row.target:g}x: {"met" if row.speedup >= row.target else "MISSED"}'
     speedup = f'{row.speedup:.2f}x ({row.low:.2f}-{row.high:.2f})'
     return row.name, f'{row.per_second:,.1f}', speedup, row.peer, verdict
 
 
 def _device(text: str) -> str:
     if text != 'cpu' and not (text.startswith('cuda') and torch.cuda.is_available()):
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not available: use 'cpu', or 'cuda' on a machine with a GPU"
-        )
+        raise argparse.ArgumentTypeError(f"{text!r} is not available: use 'cpu', or 'cuda' on a machine with a GPU")
     return text
 
 
@@ -153,6 +139,4 @@ def _machine(args: argparse.Namespace) -> dict[str, Any]:
     elif cpuinfo.exists():
         names = (line for line in cpuinfo.read_text().splitlines() if line.startswith('model name'))
         processor = next(names, processor).split(':')[-1].strip()
-    return dict(
-        processor=processor, cores=os.cpu_count(), python=platform.python_version(), torch=torch.__version__
-    )
+    return dict(processor=processor, cores=os.cpu_count(), python=platform.python_version(), torch=torch.__version__)

@@ -60,9 +60,7 @@ def measure(name: str, work: Callable[[], Any], then: Callable[[Any], None] | No
         memory, peak, start = private_mb(), peak_mb(), time.perf_counter()
         result = work()
         seconds = time.perf_counter() - start
-        print(
-            f'| {name} | {seconds:.2f} | {private_mb() - memory:.0f} | {peak_mb() - peak:.0f} |', flush=True
-        )
+        print(f'| {name} | {seconds:.2f} | {private_mb() - memory:.0f} | {peak_mb() - peak:.0f} |', flush=True)
         if then:
             then(result)
 
@@ -93,9 +91,7 @@ def first_step(files: int) -> CurriculumSampler:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument('--files', type=int, default=14_000_000)
     parser.add_argument('--stock', action='store_true', help="also MMPretrain's reader, which needs many GB")
     args = parser.parse_args()

@@ -31,13 +31,9 @@ class _StepLog(Hook):
         self.rows: list[tuple[int, float, float]] = []
         self._clock = time.perf_counter()
 
-    def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
-    ) -> None:
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         resident = int(Path('/proc/self/statm').read_text().split()[1]) * os.sysconf('SC_PAGE_SIZE')
-        self.rows.append(
-            (data_batch['inputs'].shape[-1], time.perf_counter() - self._clock, resident / 2**20)
-        )
+        self.rows.append((data_batch['inputs'].shape[-1], time.perf_counter() - self._clock, resident / 2**20))
         self._clock = time.perf_counter()
 
 
@@ -47,9 +43,7 @@ def _runner(root: Path, repeat: int = 1, workers: int = 0, **train_cfg: Any) -> 
     cfg.update(work_dir=str(root / 'work'), experiment_name=f'loop{next(_NAMES)}', log_level='ERROR')
     cfg.val_cfg = cfg.val_dataloader = cfg.val_evaluator = cfg.default_hooks.checkpoint = None
     cfg.train_dataloader.num_workers = workers
-    cfg.train_dataloader.dataset = dict(
-        type='RepeatDataset', dataset=cfg.train_dataloader.dataset, times=repeat
-    )
+    cfg.train_dataloader.dataset = dict(type='RepeatDataset', dataset=cfg.train_dataloader.dataset, times=repeat)
     cfg.train_cfg.update(train_cfg)
     if not train_cfg:
         cfg.train_cfg = dict(by_epoch=True, max_epochs=8)
@@ -80,9 +74,7 @@ class _Turns(Hook):
     def _wait(self) -> None:
         while not self._paused.acquire(timeout=5):
             if not self._thread.is_alive():
-                raise SystemExit(
-                    'A run ended before the benchmark did. If it did not fail, use fewer --rounds.'
-                )
+                raise SystemExit('A run ended before the benchmark did. If it did not fail, use fewer --rounds.')
 
 
 def _long_run(root: Path, epochs: float) -> dict[str, Any]:
@@ -97,8 +89,7 @@ def _long_run(root: Path, epochs: float) -> dict[str, Any]:
         switch_seconds=[round(rows[0][1] - seconds, 3) for rows, seconds in zip(stages[1:], usual[1:])],
         memory_mb={
             rows[0][0]: [
-                round(max(row[2] for row in half))
-                for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :])
+                round(max(row[2] for row in half)) for half in (rows[: len(rows) // 2], rows[len(rows) // 2 :])
             ]
             for rows in stages
         },
@@ -128,12 +119,9 @@ def main() -> None:
         compare(seconds, 'our loop', 'stock loop', target=0.98),
         compare(seconds, 'our loop, 10x the data', 'our loop'),
     ]
-    report(
-        "The small ResNet under 'baseline', with one pipeline and model", rows, args, unit='steps', **long_run
-    )
-    print(
-        f'\nAn ET++ run of {long_run["steps"]:,} steps. Extra seconds at each stage switch: {long_run["switch_seconds"]}'
-    )
+    report("The small ResNet under 'baseline', with one pipeline and model", rows, args, unit='steps', **long_run)
+    print(f'\nAn ET++ run of {long_run["steps"]:,} steps.')
+    print(f'Extra seconds at each stage switch: {long_run["switch_seconds"]}')
     print(f'Peak resident MiB in the first and the second half of each stage: {long_run["memory_mb"]}')
 
 

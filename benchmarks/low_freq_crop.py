@@ -36,10 +36,7 @@ def main() -> None:
     seconds = interleave({'torch.fft': case(fft_crop), 'low_freq_crop': case(low_freq_crop)}, args)
     error = float((low_freq_crop(images, args.size) - fft_crop(images.double(), args.size)).abs().max())
     standard = (args.device, args.batch, args.size, args.final_size) == ('cpu', 64, 96, 224)
-    rows = [
-        compare(seconds, name, 'torch.fft', 3 if standard and name != 'torch.fft' else None)
-        for name in seconds
-    ]
+    rows = [compare(seconds, name, 'torch.fft', 3 if standard and name != 'torch.fft' else None) for name in seconds]
     title = f'Low-frequency crop of {tuple(images.shape)} to {args.size}; largest error {error:.1e}'
     report(title, rows, args, largest_error=error, seconds_per_image=seconds)
 

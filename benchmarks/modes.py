@@ -75,15 +75,11 @@ class Experiment:
         options = {'model.backbone': dict(arch=VIT, img_size=112)}
         return self._finetune('mae/vit_b_finetune.py', 112, epochs, options, checkpoint, self.data_root)
 
-    def _finetune(
-        self, name: str, size: int, epochs: float, options: dict, checkpoint: str | None, root: Path
-    ) -> Any:
+    def _finetune(self, name: str, size: int, epochs: float, options: dict, checkpoint: str | None, root: Path) -> Any:
         options = {**options, 'model.head.in_channels': WIDTH, 'model.head.init_cfg.std': 0.02}
         options.update({'model.train_cfg': None, 'optim_wrapper.optimizer.lr': 1e-3})
         if checkpoint is None:
-            options.update(
-                {'model.backbone.init_cfg': None, 'optim_wrapper.paramwise_cfg.layer_decay_rate': 1.0}
-            )
+            options.update({'model.backbone.init_cfg': None, 'optim_wrapper.paramwise_cfg.layer_decay_rate': 1.0})
         else:
             options['model.backbone.init_cfg.checkpoint'] = checkpoint
         runner = build_runner(self._config(name, size, epochs, options, root))
@@ -92,9 +88,7 @@ class Experiment:
 
     def _config(self, name: str, size: int, epochs: float, options: dict, root: Path | None = None) -> Config:
         cfg = load_config(name, options, data_root=root or self.data_root)
-        cfg.train_cfg.update(
-            final_size=size, max_epochs=epochs, total_batch_size=BATCH_SIZE, val_interval=1000
-        )
+        cfg.train_cfg.update(final_size=size, max_epochs=epochs, total_batch_size=BATCH_SIZE, val_interval=1000)
         cfg.train_dataloader.update(batch_size=BATCH_SIZE, num_workers=0)
         cfg.train_dataloader.dataset.pipeline[0].scale = size
         for loader in filter(None, (cfg.val_dataloader, cfg.test_dataloader)):

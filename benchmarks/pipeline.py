@@ -44,9 +44,7 @@ class Photographs:
 
     def __init__(self, paths: Sequence[str], config: Path, final_size: int) -> None:
         steps = Config.fromfile(config).train_pipeline
-        self.pipeline = Compose(
-            [{**step, 'scale': final_size} if 'scale' in step else step for step in steps]
-        )
+        self.pipeline = Compose([{**step, 'scale': final_size} if 'scale' in step else step for step in steps])
         self.paths = paths
 
     def __getitem__(self, index: int) -> dict:
@@ -139,9 +137,7 @@ def main() -> None:
     parser.add_argument('--images', type=positive_int, default=100, help='photographs a round')
     parser.add_argument('--seed', type=int, default=0)
     args = parser.parse_args()
-    paths = sorted(
-        str(path) for path in args.photos.rglob('[!.]*') if path.suffix.lower() in ('.jpg', '.jpeg')
-    )
+    paths = sorted(str(path) for path in args.photos.rglob('[!.]*') if path.suffix.lower() in ('.jpg', '.jpeg'))
     if not paths:
         parser.error(f'there is no JPEG file under {args.photos}')
     random.Random(args.seed).shuffle(paths)

@@ -49,9 +49,7 @@ class SizeRecorder(Hook):
     def __init__(self) -> None:
         self.sizes: list[int] = []
 
-    def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
-    ) -> None:
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         self.sizes.append(data_batch['inputs'][0].shape[-1])
 
 
@@ -144,9 +142,7 @@ def format_row(result: dict[str, Any]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument('families', nargs='*', help='run these again; default: all that have no result yet')
     parser.add_argument('--results', type=Path, default=Path('work_dirs/stock_families.json'))
     args = parser.parse_args()
@@ -160,9 +156,7 @@ def main() -> None:
             results[family] = run_apart(config)
             print(family, results[family]['outcome'], results[family]['note'] or '', file=sys.stderr)
             with atomic_write(args.results) as file:
-                file.write(
-                    json.dumps(dict(format_version=FORMAT_VERSION, families=results), indent=1).encode()
-                )
+                file.write(json.dumps(dict(format_version=FORMAT_VERSION, families=results), indent=1).encode())
     print('| config | result | sizes | FLOPs saved at the first size (planned) |\n| --- | --- | --- | --- |')
     print(*(format_row(results[family]) for family in sorted(results)), sep='\n')
     outcomes = Counter(result['outcome'] for result in results.values())

@@ -28,9 +28,7 @@ def imports_of(path):
             yield from (alias.name.split('.') for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             base = package[: len(package) - node.level + 1] if node.level else ()
-            yield from (
-                [*base, *filter(None, (node.module or '').split('.')), alias.name] for alias in node.names
-            )
+            yield from ([*base, *filter(None, (node.module or '').split('.')), alias.name] for alias in node.names)
 
 
 def test_imports_point_one_way():

@@ -171,9 +171,7 @@ def build_wheel(target: Target, folder: Path) -> Path:
     path = os.pathsep.join((sysconfig.get_path('scripts'), os.getenv('PATH', '')))
     env = {'MAX_JOBS': str(min(os.cpu_count() or 1, 16)), **os.environ, 'PATH': path, 'MMCV_WITH_OPS': '1'}
     if not pip('wheel', '--no-deps', '--no-build-isolation', '--wheel-dir', folder / 'dist', source, env=env):
-        needs = 'a C++20 compiler' + (
-            '' if target.device == 'cpu' else " and the nvcc of torch's CUDA version"
-        )
+        needs = 'a C++20 compiler' + ('' if target.device == 'cpu' else " and the nvcc of torch's CUDA version")
         raise InstallError(f'mmcv did not build, and nothing was changed. It needs {needs}.')
     return next((folder / 'dist').glob('mmcv-*.whl'))
 

@@ -66,9 +66,7 @@ class Study:
         """Try the config's LR, half and double; then step outwards while the best is at an edge."""
         rates = [self._lr / 2, self._lr, self._lr * 2]
         while True:
-            results = self._results(
-                [Trial(self.design.model, arm, self.design.epochs, lr, 0) for lr in rates]
-            )
+            results = self._results([Trial(self.design.model, arm, self.design.epochs, lr, 0) for lr in rates])
             best = _best_lr(results)
             if rates[0] < best < rates[-1] or len(rates) == _MOST_LRS:
                 return results
@@ -104,16 +102,10 @@ def main() -> None:
     parser.add_argument('data_root', help='a folder with train/<class>/ and val/<class>/')
     parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/benchmarks/evidence'))
     parser.add_argument('--models', nargs='+', choices=_DESIGNS, default=list(_DESIGNS))
-    parser.add_argument(
-        '--arms', nargs='+', choices=ARMS, help='default: all for the ResNet, seven for the Swin'
-    )
+    parser.add_argument('--arms', nargs='+', choices=ARMS, help='default: all for the ResNet, seven for the Swin')
     parser.add_argument('--seeds', nargs='+', type=int, help='default: 0 1 2 for the ResNet, 0 for the Swin')
-    parser.add_argument(
-        '--epochs', type=positive_int, help="the baseline's; default: 6 for the ResNet, 3 for the Swin"
-    )
-    parser.add_argument(
-        '--jobs', type=positive_int, default=1, help='runs at a time; each needs an idle core'
-    )
+    parser.add_argument('--epochs', type=positive_int, help="the baseline's; default: 6 for the ResNet, 3 for the Swin")
+    parser.add_argument('--jobs', type=positive_int, default=1, help='runs at a time; each needs an idle core')
     parser.add_argument('--retime', action='store_true', help='run again what had to share its core')
     args = parser.parse_args()
     os.environ['OMP_NUM_THREADS'] = '1'

@@ -15,15 +15,11 @@ from .arms import ARMS
 from .trial import Result, Trial
 
 
-def summarise(
-    model: str, results: Mapping[Trial, Result], sweep: Mapping[Trial, Result], out_dir: Path
-) -> str:
+def summarise(model: str, results: Mapping[Trial, Result], sweep: Mapping[Trial, Result], out_dir: Path) -> str:
     """Write the plot and the numbers of one model's runs into ``out_dir``, and return Markdown tables."""
     arms = {arm: {trial: result for trial, result in results.items() if trial.arm == arm} for arm in ARMS}
     arms = {arm: runs for arm, runs in arms.items() if runs}
-    times = {
-        arm: [run.points[-1]['wall_time'] for run in runs.values() if run.timed] for arm, runs in arms.items()
-    }
+    times = {arm: [run.points[-1]['wall_time'] for run in runs.values() if run.timed] for arm, runs in arms.items()}
     lines = [
         '| arm | LR | compute | top-1 (%) | seeds | wall time (s) | timed runs | speed-up |',
         '| --- ' * 8 + '|',
@@ -31,9 +27,7 @@ def summarise(
     curves = []
     for arm, runs in arms.items():
         finished = [run for run in runs.values() if run.points]
-        speedup = (
-            f'{fmean(times["stock"]) / fmean(times[arm]):.2f}x' if times.get('stock') and times[arm] else '-'
-        )
+        speedup = f'{fmean(times["stock"]) / fmean(times[arm]):.2f}x' if times.get('stock') and times[arm] else '-'
         cells = (
             ARMS[arm].label,
             f'{next(iter(runs)).lr:g}',

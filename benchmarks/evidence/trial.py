@@ -96,9 +96,7 @@ def run_trial(trial: Trial, data_root: str, work_dir: Path, curve: bool) -> None
     except DivergedError:
         stopwatch.points.clear()
     result = Result(stopwatch.points, (time.process_time() - cpu) / (time.perf_counter() - wall))
-    record = dict(
-        format_version=FORMAT_VERSION, data_root=str(Path(data_root).resolve()), result=asdict(result)
-    )
+    record = dict(format_version=FORMAT_VERSION, data_root=str(Path(data_root).resolve()), result=asdict(result))
     with atomic_write(work_dir / f'{trial.name}.json') as file:
         file.write(json.dumps(record, indent=1).encode())
 

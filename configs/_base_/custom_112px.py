@@ -51,9 +51,7 @@ test_dataloader = val_dataloader
 test_evaluator = val_evaluator
 test_cfg = dict()
 
-train_cfg = dict(
-    type='CurriculumTrainLoop', curriculum='et++', max_epochs=8, final_size=112, baseline_epochs=12
-)
+train_cfg = dict(type='CurriculumTrainLoop', curriculum='et++', max_epochs=8, final_size=112, baseline_epochs=12)
 optim_wrapper = dict(
     type='OptimWrapper',
     optimizer=dict(type='AdamW', lr=4e-3, weight_decay=0.05),

@@ -2,7 +2,5 @@
 _base_ = ['cswin_t.py']
 
 train_dataloader = dict(
-    dataset=dict(
-        _delete_=True, type='ReplayBufferDataset', dataset=_base_.train_dataloader.dataset, n_buffer=1
-    ),
+    dataset=dict(_delete_=True, type='ReplayBufferDataset', dataset=_base_.train_dataloader.dataset, n_buffer=1),
 )

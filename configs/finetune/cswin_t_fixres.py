@@ -34,6 +34,4 @@ optim_wrapper = dict(optimizer=dict(lr=1e-4, weight_decay=1e-8))
 auto_scale_lr = dict(base_batch_size=1024)
 
 default_hooks = dict(param_scheduler=dict(schedule_epochs=10))
-param_scheduler = [
-    dict(type='CosineAnnealingLR', eta_min=1e-6, end=10, by_epoch=True, convert_to_iter_based=True)
-]
+param_scheduler = [dict(type='CosineAnnealingLR', eta_min=1e-6, end=10, by_epoch=True, convert_to_iter_based=True)]

@@ -59,9 +59,7 @@ class SavedRun:
         self.paths = _find_checkpoints(self.work_dir, checkpoints)
         cfg = load_config(config or _find_config(self.work_dir), data_root=data_root)
         if not cfg.get('val_dataloader'):
-            raise SetupError(
-                f'The config of {work_dir} has no val_dataloader, so there are no images to use.'
-            )
+            raise SetupError(f'The config of {work_dir} has no val_dataloader, so there are no images to use.')
         init_default_scope('mmpretrain')
         self.loader = _build_loader(cfg, samples)
         self.model = build_model(cfg).to(get_device()).eval()

@@ -86,9 +86,7 @@ def study_frequencies(
     return FrequencyStudy(tuple(rows), run.samples, chance)
 
 
-def _count_correct(
-    run: SavedRun, inputs: torch.Tensor, samples: Sequence, radii: Sequence[float]
-) -> np.ndarray:
+def _count_correct(run: SavedRun, inputs: torch.Tensor, samples: Sequence, radii: Sequence[float]) -> np.ndarray:
     """Count hits on the plain images, then on the low and the high band of each radius."""
     labels = torch.cat([sample.gt_label for sample in samples])
 
@@ -133,9 +131,7 @@ def write_study(study: FrequencyStudy, out_dir: str | Path) -> Path:
     with figure(path, 8.6 if pair is None else 12.6, 4.6) as canvas:
         panels = canvas.subplots(1, 2 if pair is None else 3, sharey=True)
         _plot_band(panels[0], study, 'Low-pass: keeps frequencies up to r', [r.low_pass for r in study.rows])
-        _plot_band(
-            panels[1], study, 'High-pass: keeps frequencies above r', [r.high_pass for r in study.rows]
-        )
+        _plot_band(panels[1], study, 'High-pass: keeps frequencies above r', [r.high_pass for r in study.rows])
         if pair is not None:
             _plot_pair(panels[2], study, *pair)
         for axes in panels:

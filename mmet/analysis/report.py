@@ -84,8 +84,7 @@ def write_report(runs: Sequence[Run], out_dir: str | Path, title: str | None = N
     summaries = summarize(runs)
     out_dir = make_directory(out_dir)
     entries = [
-        {**asdict(summary), 'points': [asdict(point) for point in run.points]}
-        for summary, run in zip(summaries, runs)
+        {**asdict(summary), 'points': [asdict(point) for point in run.points]} for summary, run in zip(summaries, runs)
     ]
     write_json(out_dir / 'report.json', {'metric': runs[0].metric, 'runs': entries})
     rows = [{'run': run.name, **asdict(point)} for run in runs for point in run.points]

@@ -105,9 +105,7 @@ def _read_history(path: Path) -> list[dict[str, Any]]:
                 break  # The run is writing this line, or was killed while it did.
             record = None
         if isinstance(record, dict) and record.get('format_version', _HISTORY_VERSION) != _HISTORY_VERSION:
-            raise SetupError(
-                f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.'
-            )
+            raise SetupError(f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.')
         if not _is_validation(record):
             raise SetupError(f'{path}, line {number}, is not the record of a validation. Mend or remove it.')
         while records and records[-1]['step'] >= record['step']:

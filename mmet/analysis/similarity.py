@@ -46,9 +46,7 @@ def compare_runs(reference: SavedRun, other: SavedRun, log: Callable[[str], None
 
 
 def _image_names(run: SavedRun) -> list[str]:
-    return [
-        os.path.basename(sample.get('img_path', '')) for _, samples in run.batches() for sample in samples
-    ]
+    return [os.path.basename(sample.get('img_path', '')) for _, samples in run.batches() for sample in samples]
 
 
 @torch.no_grad()

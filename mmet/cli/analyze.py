@@ -37,9 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     cka = studies.add_parser('cka', help=summary, description=summary)
     cka.add_argument('reference', metavar='REFERENCE_DIR', help='the run on the vertical axis: the baseline')
     cka.add_argument('work_dir', metavar='WORK_DIR', help='the run on the horizontal axis')
-    cka.add_argument(
-        '--config', nargs='+', help='one config for both runs, or one each (default: their copies)'
-    )
+    cka.add_argument('--config', nargs='+', help='one config for both runs, or one each (default: their copies)')
     _add_run_arguments(cka)
     cka.set_defaults(perform=_cka)
 
@@ -61,9 +59,7 @@ def run(args: argparse.Namespace) -> None:
 def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add('--data-root', metavar='DIR', help='use DIR/val')
-    add(
-        '--samples', type=int, default=5000, metavar='N', help='most validation images (default: %(default)s)'
-    )
+    add('--samples', type=int, default=5000, metavar='N', help='most validation images (default: %(default)s)')
     add(
         '--checkpoints',
         type=int,

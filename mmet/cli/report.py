@@ -12,9 +12,7 @@ from mmet.errors import SetupError
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('work_dirs', nargs='+', metavar='WORK_DIR', help='runs; the first is the reference')
     parser.add_argument('--names', nargs='+', metavar='NAME', help='a name for each run')
-    parser.add_argument(
-        '--metric', help='the metric to compare, higher being better (default: accuracy/top1)'
-    )
+    parser.add_argument('--metric', help='the metric to compare, higher being better (default: accuracy/top1)')
     parser.add_argument('--title', help="the plot's title")
     parser.add_argument(
         '--out', default='work_dirs/report', metavar='DIR', help='where results go (default: %(default)s)'
@@ -24,9 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     names = args.names or name_runs(args.work_dirs)
     if len(names) != len(args.work_dirs):
-        raise SetupError(
-            f'--names gives {len(names)} names for {len(args.work_dirs)} runs. Give one for each.'
-        )
+        raise SetupError(f'--names gives {len(names)} names for {len(args.work_dirs)} runs. Give one for each.')
     runs = [read_run(work_dir, name, args.metric) for work_dir, name in zip(args.work_dirs, names)]
     print(format_report(runs))
     plot = write_report(runs, args.out, args.title)

@@ -24,9 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group('search').add_argument
     add('--algorithm', choices=ALGORITHMS, default='sequential', help='default: %(default)s')
     add('--stages', type=int, default=5, metavar='N', help='equal stages; the last is full size (default: 5)')
-    add(
-        '--sizes', type=int, nargs='+', metavar='B', help='candidates (default: 3/7 to 7/7 of the final size)'
-    )
+    add('--sizes', type=int, nargs='+', metavar='B', help='candidates (default: 3/7 to 7/7 of the final size)')
     add('--finetune-epochs', type=float, metavar='T', help='sequential: T_ft (default: max_epochs / 20)')
     add('--tolerance', type=float, default=0.0, metavar='POINTS', help='greedy: accuracy that may be lost')
     add('--baseline-accuracy', type=float, metavar='A', help='greedy: skip the baseline trial, and keep this')

@@ -56,13 +56,9 @@ def run(args: argparse.Namespace) -> None:
 def _check_output(args: argparse.Namespace) -> None:
     if args.out_item and not args.out:
         raise SetupError('--out-item needs --out FILE.')
-    suffixes = (
-        ('.json', '.yaml', '.yml', '.pkl', '.pickle') if args.out_item == 'metrics' else ('.pkl', '.pickle')
-    )
+    suffixes = ('.json', '.yaml', '.yml', '.pkl', '.pickle') if args.out_item == 'metrics' else ('.pkl', '.pickle')
     if args.out and not args.out.endswith(suffixes):
-        raise SetupError(
-            f'--out must end in {" or ".join(suffixes)}. For the metrics, add --out-item metrics.'
-        )
+        raise SetupError(f'--out must end in {" or ".join(suffixes)}. For the metrics, add --out-item metrics.')
 
 
 def _draw_predictions(cfg: Config, args: argparse.Namespace) -> None:

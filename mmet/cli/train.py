@@ -56,7 +56,5 @@ def run(args: argparse.Namespace) -> None:
 def _use_amp(cfg: Config) -> None:
     kind = cfg.optim_wrapper.get('type', 'OptimWrapper')
     if kind not in ('OptimWrapper', 'AmpOptimWrapper'):
-        raise SetupError(
-            f'--amp would replace optim_wrapper of type {kind}. Set its precision in the config.'
-        )
+        raise SetupError(f'--amp would replace optim_wrapper of type {kind}. Set its precision in the config.')
     cfg.optim_wrapper.type = 'AmpOptimWrapper'

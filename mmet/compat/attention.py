@@ -15,7 +15,5 @@ def math_attention() -> AbstractContextManager:
     try:
         from torch.nn.attention import SDPBackend, sdpa_kernel
     except ImportError:
-        return torch.backends.cuda.sdp_kernel(
-            enable_flash=False, enable_math=True, enable_mem_efficient=False
-        )
+        return torch.backends.cuda.sdp_kernel(enable_flash=False, enable_math=True, enable_mem_efficient=False)
     return sdpa_kernel(SDPBackend.MATH)

@@ -23,9 +23,7 @@ def shipped_config(name: str) -> Path:
     root = configs_dir()
     if (root / name).is_file():
         return root / name
-    close = difflib.get_close_matches(
-        name, [path.relative_to(root).as_posix() for path in root.rglob('*.py')]
-    )
+    close = difflib.get_close_matches(name, [path.relative_to(root).as_posix() for path in root.rglob('*.py')])
     hint = f'Did you mean {" or ".join(close)}?' if close else f'They are in {root}.'
     raise SetupError(f'{PREFIX}{name} is not a shipped config. {hint}')
 

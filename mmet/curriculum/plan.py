@@ -168,12 +168,8 @@ def make_plan(
                 f'{batch:,} images, on a dataset of {dataset_size:,}. '
                 'Raise max_epochs or lower total_batch_size.'
             )
-        lr_scale = (
-            1.0 if batch == total_batch_size else min(math.sqrt(batch / total_batch_size), max_lr_scale)
-        )
-        stages.append(
-            PlannedStage(stage.size, steps, batch, lr_scale, cost, step_epochs, step, sample, spent)
-        )
+        lr_scale = 1.0 if batch == total_batch_size else min(math.sqrt(batch / total_batch_size), max_lr_scale)
+        stages.append(PlannedStage(stage.size, steps, batch, lr_scale, cost, step_epochs, step, sample, spent))
         step, sample, spent = step + steps, sample + steps * batch, spent + steps * step_epochs
     return Plan(curriculum, budget, dataset_size, total_batch_size, tuple(stages))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from .checks import CurriculumError, positive_int, positive_number
@@ -66,11 +66,10 @@ def parse_stages(items: Sequence[Any]) -> tuple[Stage, ...]:
 
 
 def _parse_stage(item: Any, number: int) -> Stage:
+    if isinstance(item, Stage):
+        item = asdict(item)
     try:
-        if isinstance(item, Stage):
-            stage = item
-        else:
-            stage = Stage(**item) if isinstance(item, Mapping) else Stage(*item)
+        stage = Stage(**item) if isinstance(item, Mapping) else Stage(*item)
     except TypeError:
         raise CurriculumError(f'Stage {number} is {item!r}. Write a stage as {_STAGE_FORM}.') from None
     batch = stage.total_batch_size

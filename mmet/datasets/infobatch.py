@@ -24,9 +24,7 @@ class InfoBatch:
 
     def __init__(self, dataset_size: int, prune_prob: float = 0.5, stop: float = 0.875) -> None:
         if not 0 <= prune_prob < 1 or not 0 <= stop <= 1:
-            raise SetupError(
-                f'infobatch needs 0 <= prune_prob < 1 and 0 <= stop <= 1, not {prune_prob} and {stop}.'
-            )
+            raise SetupError(f'infobatch needs 0 <= prune_prob < 1 and 0 <= stop <= 1, not {prune_prob} and {stop}.')
         self.prune_prob = prune_prob
         self.stop = stop
         self.losses = np.full(dataset_size, np.nan, np.float32)

@@ -55,18 +55,14 @@ class CurriculumLoader:
         options = {key: value for key, value in config.items() if key not in _WITHOUT_EFFECT}
         for key in ('batch_sampler', 'num_batch_per_epoch'):
             if options.pop(key, None) is not None:
-                raise SetupError(
-                    f'CurriculumTrainLoop decides what each step holds: remove train_dataloader.{key}.'
-                )
+                raise SetupError(f'CurriculumTrainLoop decides what each step holds: remove train_dataloader.{key}.')
         self.shuffle = _shuffles(options.pop('sampler', None))
         self.batch_size = options.pop('batch_size', 1)
         self.num_workers = options.get('num_workers', 0)
         self.dataset = build_dataset(options.pop('dataset'))
         self.stage: SampleStage | None = None
         self.length = 0
-        self._maker = BatchMaker(
-            self.dataset, _function(options.pop('collate_fn', dict(type='default_collate')))
-        )
+        self._maker = BatchMaker(self.dataset, _function(options.pop('collate_fn', dict(type='default_collate'))))
         self._feed = _Feed()
         init = options.pop('worker_init_fn', None)
         options['pin_memory'] = options.get('pin_memory', True) and get_device() not in ('cpu', 'mps')
@@ -124,9 +120,7 @@ def build_dataset(config: Any) -> Any:
         if hasattr(dataset, 'full_init'):
             dataset.full_init()
     except FileNotFoundError as error:
-        raise SetupError(
-            f'The training data is missing: {error}. Check its paths, or pass --data-root.'
-        ) from error
+        raise SetupError(f'The training data is missing: {error}. Check its paths, or pass --data-root.') from error
     if not len(dataset):
         raise SetupError('The training dataset is empty. Check its paths, or pass --data-root.')
     return dataset

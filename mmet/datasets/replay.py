@@ -51,9 +51,7 @@ def _copy(value: Any) -> Any:
         return value.clone()
     if isinstance(value, BaseDataElement):
         twin = object.__new__(type(value))
-        vars(twin).update(
-            vars(value), _metainfo_fields={*value._metainfo_fields}, _data_fields={*value._data_fields}
-        )
+        vars(twin).update(vars(value), _metainfo_fields={*value._metainfo_fields}, _data_fields={*value._data_fields})
         return twin
     if isinstance(value, dict):
         return {key: _copy(item) for key, item in value.items()}

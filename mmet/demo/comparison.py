@@ -28,9 +28,7 @@ class _Bar(Hook):
         self._bars = bars
         self._task = bars.add_task(name, total=1, size='', accuracy='')
 
-    def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
-    ) -> None:
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         spent = runner.train_loop.spent()
         self._bars.update(self._task, completed=spent['progress'], size=f'size {spent["size"]}', refresh=True)
 
@@ -52,9 +50,7 @@ def compare(data_root: Path, work_dir: Path, epochs: float, train: int, val: int
     for name, (curriculum, budget) in arms.items():
         cfg = load_config(shipped_config(CONFIG), data_root=data_root)
         cfg.train_cfg.update(curriculum=curriculum, max_epochs=budget)
-        cfg.update(
-            work_dir=str(work_dir / curriculum), experiment_name=f'demo_{curriculum}', log_level='ERROR'
-        )
+        cfg.update(work_dir=str(work_dir / curriculum), experiment_name=f'demo_{curriculum}', log_level='ERROR')
         cfg.randomness.seed = 0
         cfg.default_hooks.checkpoint = None
         images = _take_at_most(cfg, 'train_dataloader', train)

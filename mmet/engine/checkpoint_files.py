@@ -20,9 +20,7 @@ STEP_TEMPLATE = 'iter_{}.pth'
 
 def list_checkpoints(folder: Path, template: str = 'epoch_{}.pth') -> list[Path]:
     """The periodic checkpoints in ``folder``, the highest number first."""
-    patterns = [
-        r'(\d+)'.join(map(re.escape, re.split(r'\{[^}]*\}', name))) for name in (template, STEP_TEMPLATE)
-    ]
+    patterns = [r'(\d+)'.join(map(re.escape, re.split(r'\{[^}]*\}', name))) for name in (template, STEP_TEMPLATE)]
     found = []
     for path in folder.iterdir() if folder.is_dir() else ():
         match = re.fullmatch('|'.join(patterns), path.name)
@@ -33,9 +31,7 @@ def list_checkpoints(folder: Path, template: str = 'epoch_{}.pth') -> list[Path]
 
 def newest_whole(paths: list[Path], pointer: Path, warn: Callable[[str], None]) -> Path | None:
     """The checkpoint that ``pointer`` names if it is whole, or else the furthest whole one of ``paths``."""
-    named = (
-        Path(pointer.read_text(encoding='utf-8', errors='replace').strip()).name if pointer.is_file() else ''
-    )
+    named = Path(pointer.read_text(encoding='utf-8', errors='replace').strip()).name if pointer.is_file() else ''
     if named and named not in [path.name for path in paths]:
         warn(f'{pointer} names {named}, which is gone.')
     damaged = []

@@ -131,9 +131,7 @@ class SafeCheckpointHook(CheckpointHook):
                 self._remove(self.file_backend.join_path(self.out_dir, os.path.basename(old)))
 
     def _best_paths(self) -> dict[str | None, str | None]:
-        return (
-            {None: self.best_ckpt_path} if len(self.key_indicators) == 1 else dict(self.best_ckpt_path_dict)
-        )
+        return {None: self.best_ckpt_path} if len(self.key_indicators) == 1 else dict(self.best_ckpt_path_dict)
 
     def _set_best_paths(self, paths: dict[str | None, str | None]) -> None:
         if len(self.key_indicators) == 1:
@@ -182,9 +180,7 @@ class SafeCheckpointHook(CheckpointHook):
             )
 
 
-def _save_atomically(
-    runner: Any, save: Callable, out_dir: str, filename: str, *args: Any, **kwargs: Any
-) -> None:
+def _save_atomically(runner: Any, save: Callable, out_dir: str, filename: str, *args: Any, **kwargs: Any) -> None:
     """Stand in for ``runner.save_checkpoint``, which is ``save``."""
     if not is_main_process():
         return

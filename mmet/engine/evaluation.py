@@ -22,9 +22,7 @@ def load_for_test(runner: Any, path: str | os.PathLike) -> None:
     model = model.module if isinstance(model, BaseTTAModel) else model
     advice = "Check the config and its class count; the authors' checkpoints need `mmet convert` first."
     state = (
-        checkpoint['state_dict']
-        if weights.state.keys() == checkpoint.get('state_dict', {}).keys()
-        else weights.state
+        checkpoint['state_dict'] if weights.state.keys() == checkpoint.get('state_dict', {}).keys() else weights.state
     )
     try:
         missing, unexpected = model.load_state_dict(state, strict=False)
@@ -33,16 +31,12 @@ def load_for_test(runner: Any, path: str | os.PathLike) -> None:
             f'{path} does not fit this model: {str(error).splitlines()[1].strip()} {advice}'
         ) from None
     if missing:
-        raise CheckpointError(
-            f"{path} lacks {len(missing)} of the model's tensors, such as {missing[0]}. {advice}"
-        )
+        raise CheckpointError(f"{path} lacks {len(missing)} of the model's tensors, such as {missing[0]}. {advice}")
     if unexpected:
         raise CheckpointError(
             f'{path} has {len(unexpected)} tensors that the model lacks, such as {unexpected[0]}. {advice}'
         )
-    runner.hooks[:] = [
-        hook for hook in runner.hooks if not isinstance(hook, EMAHook)
-    ]  # It would swap them out.
+    runner.hooks[:] = [hook for hook in runner.hooks if not isinstance(hook, EMAHook)]  # It would swap them out.
     runner._has_loaded = True
     runner.logger.info(f'Testing the {weights.kind} of {path}.')
     saved = checkpoint.get('meta', {}).get('mmet', {})

@@ -53,9 +53,7 @@ class Guard:
         signalled, bad = self._on_any_rank(self._signalled, not math.isfinite(loss))
         self.bad_steps = self.bad_steps + 1 if bad else 0
         if self.bad_steps >= PATIENCE:
-            raise DivergedError(
-                f'The loss has been non-finite for {PATIENCE} steps, up to step {step}. {_ADVICE}'
-            )
+            raise DivergedError(f'The loss has been non-finite for {PATIENCE} steps, up to step {step}. {_ADVICE}')
         return signalled
 
     def check_weights(self, model: nn.Module, step: int) -> None:

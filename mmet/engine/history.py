@@ -27,9 +27,7 @@ class HistoryHook(Hook):
     @master_only
     def before_train(self, runner: Any) -> None:
         # Later lines are of work that was lost and will be done again.
-        self._lines = [
-            line for line in _read(Path(runner.work_dir) / FILE_NAME) if _step(line) <= runner.iter
-        ]
+        self._lines = [line for line in _read(Path(runner.work_dir) / FILE_NAME) if _step(line) <= runner.iter]
 
     def after_train(self, runner: Any) -> None:
         self._lines = None
@@ -43,9 +41,7 @@ class HistoryHook(Hook):
             epoch=loop.epoch,
             step=loop.iter,
             **loop.spent(),
-            metrics={
-                name: float(value) for name, value in (metrics or {}).items() if isinstance(value, Real)
-            },
+            metrics={name: float(value) for name, value in (metrics or {}).items() if isinstance(value, Real)},
         )
         if self._lines and _step(self._lines[-1]) == loop.iter:
             self._lines.pop()

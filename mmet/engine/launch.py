@@ -48,9 +48,7 @@ class PortableRunner(Runner):
         if not (target.is_file() and (has_checkpoint(target.parent) or target.samefile(self.cfg.filename))):
             super().dump_config()
 
-    def load_checkpoint(
-        self, filename: str, map_location: Any = 'cpu', strict: bool = False, **kwargs: Any
-    ) -> dict:
+    def load_checkpoint(self, filename: str, map_location: Any = 'cpu', strict: bool = False, **kwargs: Any) -> dict:
         if '://' in str(filename):
             return super().load_checkpoint(filename, map_location, strict, **kwargs)
         checkpoint = read_checkpoint(filename)

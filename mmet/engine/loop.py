@@ -27,7 +27,7 @@ from .feed import StepFeed
 from .guard import Guard
 from .history import HistoryHook
 from .planning import PlanSettings, default_total_batch, make_batching
-from .preflight import check_sizes, saving_shortfall
+from .preflight import check_sizes, plan_warnings
 from .progress import ProgressHook
 from .recipe import find_parts, full_magnitude, unwrap
 from .resuming import check_same_run, describe_run
@@ -104,9 +104,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         refuse_unsupported(runner)
         self.settings.make_curriculum(self.model)  # Its errors need not wait for the dataset's index.
         if not val_interval > 0:
-            raise SetupError(
-                f'val_interval must be above 0, not {val_interval!r}. To skip it, use --no-validate.'
-            )
+            raise SetupError(f'val_interval must be above 0, not {val_interval!r}. To skip it, use --no-validate.')
         BaseLoop.__init__(self, runner, CurriculumLoader(dataloader))
         dataset = self.dataloader.dataset
         runner.visualizer.dataset_meta = getattr(dataset, 'metainfo', None)
@@ -114,9 +112,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         self.batching = make_batching(self.dataloader.batch_size, runner.world_size)
         self._optim_config = runner.optim_wrapper
         self._follow(self._make_plan(default_total_batch(self.batching, runner.optim_wrapper)))
-        self.n_buffer = (
-            dataset.by_stage(len(self.plan.stages)) if isinstance(dataset, ReplayBufferDataset) else None
-        )
+        self.n_buffer = dataset.by_stage(len(self.plan.stages)) if isinstance(dataset, ReplayBufferDataset) else None
         if infobatch is not None and self.n_buffer is not None:
             raise SetupError('infobatch and ReplayBufferDataset both choose the samples of a step: use one.')
         self.infobatch = None if infobatch is None else InfoBatch(len(dataset), **infobatch)
@@ -126,9 +122,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         )
 
         self.val_begin, self.val_interval = val_begin, val_interval
-        self.dynamic_milestones, self.dynamic_intervals = calc_dynamic_intervals(
-            val_interval, dynamic_intervals
-        )
+        self.dynamic_milestones, self.dynamic_intervals = calc_dynamic_intervals(val_interval, dynamic_intervals)
         self.stop_training = False
         self.step: Step = self.plan.step(0)
         self._epoch = self._iter = self._trained = self._validated = 0
@@ -143,9 +137,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         runner.register_hook(ProgressHook(full_magnitude(dataloader)))
         runner.register_hook(HistoryHook())
         if self.plan.curriculum.ramp and any(find_parts(dataloader, 'RandAugment')):
-            runner.logger.warning(
-                'RandAugment keeps its full magnitude. For the ramp, use CurriculumRandAugment.'
-            )
+            runner.logger.warning('RandAugment keeps its full magnitude. For the ramp, use CurriculumRandAugment.')
 
     @property
     def val_size(self) -> int:
@@ -251,9 +243,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
     def _save_and_exit(self) -> None:
         self._guard.check_weights(self.model, self._iter)
         path = self.checkpoint_hook.save_now(self.runner)
-        self.runner.logger.warning(
-            f'Stopped by SIGTERM after step {self._iter}. --resume goes on from {path}.'
-        )
+        self.runner.logger.warning(f'Stopped by SIGTERM after step {self._iter}. --resume goes on from {path}.')
         barrier()  # The launcher ends all ranks when the first one exits.
         raise SystemExit(128 + signal.SIGTERM)
 
@@ -268,7 +258,10 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         elapsed = self._resume() if self._iter else 0.0
         make_batching(self.batching.batch_size, runner.world_size, self.plan)
         self.check_sizes(self.plan.curriculum.sizes)
-        self._report()
+        if runner.rank == 0:
+            runner.logger.info(f'The plan:\n{format_plan(summarise_stages(self.plan, self.batching))}')
+            for warning in plan_warnings(self.model, self.plan):
+                runner.logger.warning(warning)
         if runner.cfg.get('compile'):
             compile_backbone(self.model, runner.cfg.compile)
         seed = [runner.seed]  # Only now is it the checkpoint's; and diff_rank_seed must not split the order.
@@ -286,21 +279,6 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         self.feed = StepFeed(self.dataloader, sampler, self._iter)
         self._guard = Guard()
         self._started = time.perf_counter() - elapsed
-
-    def _report(self) -> None:
-        plan, logger = self.plan, self.runner.logger
-        if self.runner.rank:
-            return
-        logger.info(f'The plan:\n{format_plan(summarise_stages(plan, self.batching))}')
-        if plan.total_batch_size > plan.dataset_size:
-            logger.warning(
-                f'total_batch_size={plan.total_batch_size} is more than the {plan.dataset_size} images of the '
-                'dataset, so each step repeats images. Lower it, and the LR with it.'
-            )
-        planned = {stage.size: stage.image_cost for stage in plan.stages}
-        shortfall = saving_shortfall(self.model, planned, plan.curriculum.final_size)
-        if shortfall:
-            logger.warning(shortfall)
 
     @contextmanager
     def _running(self) -> Iterator[None]:
@@ -338,9 +316,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
 
     def _make_plan(self, default_batch: int) -> Plan:
         size = len(self.dataloader.dataset)
-        return self.settings.make_plan(
-            self.model, size, default_batch, self._optim_config, self.runner.auto_scale_lr
-        )
+        return self.settings.make_plan(self.model, size, default_batch, self._optim_config, self.runner.auto_scale_lr)
 
     def _follow(self, plan: Plan) -> None:
         self.plan, self._max_epochs, self._max_iters = plan, plan.epochs, plan.steps

@@ -22,9 +22,7 @@ def make_plain(checkpoint: dict) -> None:
     hub = checkpoint.get('message_hub')
     if hub is not None:
         info = _plain(hub['runtime_info'])
-        checkpoint['message_hub'] = dict(
-            log_scalars={}, runtime_info=info, resumed_keys=dict.fromkeys(info, True)
-        )
+        checkpoint['message_hub'] = dict(log_scalars={}, runtime_info=info, resumed_keys=dict.fromkeys(info, True))
     plain = _plain(checkpoint)
     checkpoint.clear()
     checkpoint.update(plain)

@@ -112,9 +112,7 @@ def build_model(cfg: Any) -> Any:
         return MODELS.build(model)
 
 
-def plan_from_config(
-    cfg: Any, dataset_size: int, world_size: int = 1, model: nn.Module | None = None
-) -> Plan:
+def plan_from_config(cfg: Any, dataset_size: int, world_size: int = 1, model: nn.Module | None = None) -> Plan:
     """The plan that `CurriculumTrainLoop` would follow for this config, on ``world_size`` ranks."""
     settings = PlanSettings.from_config(cfg)
     batch_size = cfg.train_dataloader.get('batch_size', 1)

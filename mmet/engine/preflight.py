@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from mmet.curriculum import Curriculum, SampleStage, use_stage
+from mmet.curriculum import Curriculum, Plan, SampleStage, use_stage
 from mmet.datasets.loader import CurriculumLoader
 from mmet.errors import MmetError, SetupError
 
@@ -52,6 +52,18 @@ def check_sizes(model: Any, loader: CurriculumLoader, sizes: Sequence[int], fina
                     model(**data, mode='loss')
             else:
                 model(**data, mode='loss')
+
+
+def plan_warnings(model: nn.Module, plan: Plan) -> Iterator[str]:
+    """Yield what will work, but is probably not what the user meant."""
+    if plan.total_batch_size > plan.dataset_size:
+        yield (
+            f'total_batch_size={plan.total_batch_size} is more than the {plan.dataset_size} images of the '
+            'dataset, so each step repeats images. Lower it, and the LR with it.'
+        )
+    planned = {stage.size: stage.image_cost for stage in plan.stages}
+    if shortfall := saving_shortfall(model, planned, plan.curriculum.final_size):
+        yield shortfall
 
 
 def saving_shortfall(model: nn.Module, planned: Mapping[int, float], final_size: int) -> str | None:
@@ -103,9 +115,7 @@ def _refusing(model: nn.Module, size: int) -> Iterator[None]:
         swin = name == 'SwinTransformer'
         advice = "Use type='AdaptiveSwinTransformer'." if swin else 'Choose stages with sizes that it takes.'
         reason = ' '.join(str(error).split()).rstrip('.')
-        raise SetupError(
-            f'{name} cannot take size {size} ({type(error).__name__}: {reason}). {advice}'
-        ) from error
+        raise SetupError(f'{name} cannot take size {size} ({type(error).__name__}: {reason}). {advice}') from error
 
 
 def _name(model: nn.Module) -> str:

@@ -75,17 +75,13 @@ class ProgressHook(Hook):
             self._recent.clear()
             runner.logger.info(f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.')
 
-    def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
-    ) -> None:
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         loop, now = runner.train_loop, time.perf_counter()
         step, plan = loop.step, loop.plan
         if self._recent and not self._warm:  # A stage's first step pays for start-up and tuning.
             self._recent.clear()
             self._warm = True
-        self._recent.append(
-            StepTime(now - self._clock, loop.feed.waited, loop.feed.images * runner.world_size)
-        )
+        self._recent.append(StepTime(now - self._clock, loop.feed.waited, loop.feed.images * runner.world_size))
         self._clock = now
         recent = list(self._recent)
         seconds = sum(took.total for took in recent)

@@ -33,10 +33,6 @@ def backbone_stride(model: nn.Module) -> int | None:
     if hasattr(backbone, 'total_stride'):
         return backbone.total_stride
     projection = getattr(getattr(backbone, 'patch_embed', None), 'projection', None)
-    if (
-        hasattr(backbone, 'patch_resolution')
-        and hasattr(backbone, 'layers')
-        and isinstance(projection, nn.Conv2d)
-    ):
+    if hasattr(backbone, 'patch_resolution') and hasattr(backbone, 'layers') and isinstance(projection, nn.Conv2d):
         return projection.stride[0]  # A plain ViT: one token a patch.
     return None

@@ -27,11 +27,7 @@ def describe_run(plan: Plan, **settings: Any) -> dict[str, Any]:
 
 def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
     """Refuse to go on from ``saved`` unless ``current`` describes the same run, and say what differs."""
-    changes = [
-        f'{name} was {saved[name]} and is now {current[name]}'
-        for name in saved
-        if saved[name] != current[name]
-    ]
+    changes = [f'{name} was {saved[name]} and is now {current[name]}' for name in saved if saved[name] != current[name]]
     if changes:
         raise CheckpointError(
             f'Cannot resume, since the run has changed: {"; ".join(changes)}. Restore the old values, or start a '

@@ -31,9 +31,7 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
     """
 
     def __init__(self, schedule_epochs: float | None = None) -> None:
-        if schedule_epochs is not None and not (
-            isinstance(schedule_epochs, (int, float)) and schedule_epochs > 0
-        ):
+        if schedule_epochs is not None and not (isinstance(schedule_epochs, (int, float)) and schedule_epochs > 0):
             raise SetupError(f'schedule_epochs must be a number above 0, not {schedule_epochs!r}.')
         self.schedule_epochs = schedule_epochs
         self._loop: Any = None
@@ -65,9 +63,7 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
             _check_built(scheduler, self._epochs, self._epoch_length, runner.logger)
         self.advance(runner, runner.iter)
 
-    def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
-    ) -> None:
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self._loop is None:
             super().after_train_iter(runner, batch_idx, data_batch, outputs)
         else:

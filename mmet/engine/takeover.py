@@ -30,10 +30,7 @@ def find_scheduler_hook(runner: Any) -> CurriculumParamSchedulerHook:
 def refuse_unsupported(runner: Any) -> None:
     """Refuse what the loop would otherwise pass over in silence."""
     model = unwrap(runner.model)
-    if (
-        isinstance(runner.optim_wrapper, OptimWrapperDict)
-        or type(model).train_step is not BaseModel.train_step
-    ):
+    if isinstance(runner.optim_wrapper, OptimWrapperDict) or type(model).train_step is not BaseModel.train_step:
         raise SetupError(
             f"CurriculumTrainLoop steps one optimizer on the model's forward(mode='loss'). {type(model).__name__} "
             'has a train_step of its own or several optimizers, which it cannot follow.'

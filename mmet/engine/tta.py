@@ -31,9 +31,7 @@ def enable_tta(cfg: Config) -> None:
     if not cfg.get('test_dataloader'):
         raise SetupError('--tta needs a `test_dataloader`, and the config has none.')
     if merger['type'] == 'DetTTAModel' and any(node.get('mask_head') for node in dicts_in(cfg.model)):
-        raise SetupError(
-            'MMDetection cannot merge the masks of several views. Test this model without --tta.'
-        )
+        raise SetupError('MMDetection cannot merge the masks of several views. Test this model without --tta.')
     for dataset in source_datasets(cfg.test_dataloader.dataset):
         dataset['pipeline'] = copy.deepcopy(cfg.get('tta_pipeline') or _with_mirror(dataset['pipeline']))
     cfg.model = dict(merger, module=cfg.model)

@@ -17,9 +17,7 @@ def as_shape(size: int | Sequence[int], name: str = 'size') -> tuple[int, int]:
     sides = tuple(size) if isinstance(size, (list, tuple)) else (size, size)
     whole = [int(side) for side in sides if isinstance(side, Integral) and not isinstance(side, bool)]
     if len(sides) != 2 or len(whole) != 2 or min(whole) < 1:
-        raise SetupError(
-            f'`{name}` must be a positive integer or a (height, width) pair of them: got {size!r}.'
-        )
+        raise SetupError(f'`{name}` must be a positive integer or a (height, width) pair of them: got {size!r}.')
     return whole[0], whole[1]
 
 
@@ -28,9 +26,7 @@ def as_float_images(tensor: torch.Tensor) -> torch.Tensor:
     if not isinstance(tensor, torch.Tensor):
         raise SetupError(f'Expected a torch.Tensor of shape (..., H, W): got {type(tensor).__name__}.')
     if tensor.ndim < 2 or tensor.is_complex():
-        raise SetupError(
-            f'Expected a real tensor of shape (..., H, W): got {tensor.dtype} {tuple(tensor.shape)}.'
-        )
+        raise SetupError(f'Expected a real tensor of shape (..., H, W): got {tensor.dtype} {tuple(tensor.shape)}.')
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 

@@ -11,9 +11,7 @@ import cv2
 import numpy as np
 
 # OpenCV's cubic kernel (a = -0.75): row n holds the four taps' coefficients of fraction ** n.
-_CUBIC = np.array(
-    [[0, 1, 0, 0], [-0.75, 0, 0.75, 0], [1.5, -2.25, 1.5, -0.75], [-0.75, 1.25, -1.25, 0.75]], np.float32
-)
+_CUBIC = np.array([[0, 1, 0, 0], [-0.75, 0, 0.75, 0], [1.5, -2.25, 1.5, -0.75], [-0.75, 1.25, -1.25, 0.75]], np.float32)
 _POWERS = np.arange(4, dtype=np.float32)
 
 
@@ -47,9 +45,7 @@ def shear(img: np.ndarray, slope: float, horizontal: bool, fill: tuple[int, ...]
 
     # Whole pixels first: take from each row the window that its taps reach.
     span = 3 * (width + 3)
-    windows = np.ndarray(
-        (height, before + after - 2, span), np.uint8, padded.data, 0, (padded.strides[0], 3, 1)
-    )
+    windows = np.ndarray((height, before + after - 2, span), np.uint8, padded.data, 0, (padded.strides[0], 3, 1))
     moved = windows[rows, starts.astype(np.intp) + (before - 1)].astype(np.float32)
     under_taps = np.ndarray((height, 4, 3 * width), np.float32, moved.data, 0, (4 * span, 12, 4))
     levels = np.einsum('yt,ytx->yx', taps, under_taps)

@@ -93,9 +93,7 @@ def _crop_by_matmul(images: torch.Tensor, height: int, width: int) -> torch.Tens
 
 
 @lru_cache(maxsize=64)
-def _crop_matrix(
-    length: int, size: int, dtype: torch.dtype, device: torch.device
-) -> tuple[torch.Tensor, torch.Tensor]:
+def _crop_matrix(length: int, size: int, dtype: torch.dtype, device: torch.device) -> tuple[torch.Tensor, torch.Tensor]:
     """Return Re(M) with v' as a last row, and u. Only an even size has the unpaired frequency behind v."""
     frequencies = np.arange(size) - size // 2
     forward = np.exp(-2j * np.pi * np.outer(frequencies, np.arange(length)) / length) / length

@@ -31,9 +31,7 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
     def __init__(self, low_freq_crop: bool = False, channels_last: bool = False, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if low_freq_crop and self.pad_size_divisor > 1:
-            raise SetupError(
-                '`low_freq_crop` would take the padding for part of the image: unset `pad_size_divisor`.'
-            )
+            raise SetupError('`low_freq_crop` would take the padding for part of the image: unset `pad_size_divisor`.')
         self.low_freq_crop = low_freq_crop
         self.channels_last = channels_last
         self._non_blocking = True
@@ -78,9 +76,7 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
 
     def _one_hot(self, labels: torch.Tensor, counts: list[int], num_classes: int | None) -> torch.Tensor:
         if num_classes is None:
-            raise SetupError(
-                'Mixup and `to_onehot` need the number of classes: set `data_preprocessor.num_classes`.'
-            )
+            raise SetupError('Mixup and `to_onehot` need the number of classes: set `data_preprocessor.num_classes`.')
         if labels.is_cpu and (wrong := labels[(labels < 0) | (labels >= num_classes)]).numel():
             raise SetupError(
                 f'A sample has the label {int(wrong[0])}, but there are {num_classes} classes. Set '

@@ -85,8 +85,7 @@ def greedy_search(
         baseline = _finite(score(accepted))
     if baseline is None:
         raise DivergedError(
-            'The baseline diverged, so there is no accuracy to keep. '
-            'Lower the learning rate, or lengthen the warm-up.'
+            'The baseline diverged, so there is no accuracy to keep. Lower the learning rate, or lengthen the warm-up.'
         )
     for stage in range(stages - 1, 0, -1):
         for size in [size for size in candidates if size < accepted[stage]]:

@@ -49,9 +49,7 @@ def trial_config(space: SearchSpace, sizes: Sizes) -> Config:
         cfg.train_cfg.update(stage=len(sizes), finetune_epochs=space.finetune_epochs)
     randomness = cfg.get('randomness') or {}
     cfg.randomness = {**randomness, 'seed': randomness.get('seed') or 0}
-    cfg.custom_hooks = [
-        hook for hook in cfg.get('custom_hooks') or () if type_name(hook) not in _HOOKS_LEFT_OUT
-    ]
+    cfg.custom_hooks = [hook for hook in cfg.get('custom_hooks') or () if type_name(hook) not in _HOOKS_LEFT_OUT]
     hooks = cfg.setdefault('default_hooks', {})
     hooks.pop('visualization', None)
     hooks['checkpoint'] = dict(type='SafeCheckpointHook', interval=1, max_keep_ckpts=1, save_last=False)
@@ -59,9 +57,7 @@ def trial_config(space: SearchSpace, sizes: Sizes) -> Config:
     if settings.data_fraction < 1:
         loader = cfg.train_dataloader
         owner = loader.dataset if type_name(loader.dataset) == 'ReplayBufferDataset' else loader
-        owner.dataset = dict(
-            type=DatasetFraction.__name__, dataset=owner.dataset, fraction=settings.data_fraction
-        )
+        owner.dataset = dict(type=DatasetFraction.__name__, dataset=owner.dataset, fraction=settings.data_fraction)
     return cfg
 
 
@@ -102,6 +98,4 @@ def check_setup(space: SearchSpace) -> Setup:
             outputs = runner.model.eval().val_step(batch)
         validation.evaluator.process(data_samples=outputs, data_batch=batch)
         metric = choose_metric(validation.evaluator.evaluate(len(outputs)), space.settings.metric)
-        return Setup(
-            loop.plan.dataset_size, len(validation.dataloader.dataset), loop.plan.total_batch_size, metric
-        )
+        return Setup(loop.plan.dataset_size, len(validation.dataloader.dataset), loop.plan.total_batch_size, metric)

@@ -62,9 +62,7 @@ class Search:
             f'of {self.setup.train_images:,} images: {runs:.2f} times the budget on all of the data.',
         ]
         if settings.sequential and space.finetune_epochs > space.budget / settings.stages:
-            lines.append(
-                f'A fine-tune of {space.finetune_epochs:g} epochs stops early where the budget ends.'
-            )
+            lines.append(f'A fine-tune of {space.finetune_epochs:g} epochs stops early where the budget ends.')
         if stored := len(self._trials.store.trials):
             lines.append(f'Finished trials in {self.work_dir}, which are not repeated: {stored}.')
         return '\n'.join(lines)

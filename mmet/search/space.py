@@ -88,12 +88,8 @@ class SearchSpace:
         stride = backbone_stride(self.model)
         sizes = settings.sizes or _default_sizes(self.final_size, stride)
         self.candidates = check_candidates(settings.stages, sizes, self.final_size)
-        if stride and (
-            unfit := [size for size in self.candidates if size % stride and size < self.final_size]
-        ):
-            raise SetupError(
-                f'The backbone cannot take size {unfit[0]}: --sizes must be multiples of {stride}.'
-            )
+        if stride and (unfit := [size for size in self.candidates if size % stride and size < self.final_size]):
+            raise SetupError(f'The backbone cannot take size {unfit[0]}: --sizes must be multiples of {stride}.')
         macs = measure_costs(self.model, sorted({*self.candidates, self.final_size}))
         self.costs = {size: count / macs[self.final_size] for size, count in macs.items()}
 

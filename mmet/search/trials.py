@@ -120,9 +120,7 @@ class _ProgressLines(Hook):
         self._log = log
         self._next = time.monotonic() + _SECONDS_BETWEEN_LINES
 
-    def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None
-    ) -> None:
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if time.monotonic() >= self._next:
             self._next = time.monotonic() + _SECONDS_BETWEEN_LINES
             loop = runner.train_loop
@@ -135,9 +133,7 @@ def _identity(space: SearchSpace, setup: Setup) -> dict[str, Any]:
     for loader in ('train_dataloader', 'val_dataloader'):
         given[loader] = {key: value for key, value in given[loader].items() if key not in _SPEED_ONLY}
     given['train_cfg'].pop('total_batch_size', None)  # The setup holds it, whether or not the config does.
-    identity = dict(
-        algorithm=settings.algorithm, stages=settings.stages, data_fraction=settings.data_fraction
-    )
+    identity = dict(algorithm=settings.algorithm, stages=settings.stages, data_fraction=settings.data_fraction)
     if settings.sequential:  # A greedy trial stands alone, so a search over other sizes can reuse it.
         identity.update(sizes=space.candidates, finetune_epochs=space.finetune_epochs)
     return {

@@ -16,9 +16,7 @@ from .renaming import rename
 from .writing import check_output, write_weights
 
 
-def convert_checkpoint(
-    model: nn.Module, source: str | os.PathLike, output: str | os.PathLike, ema: bool = True
-) -> str:
+def convert_checkpoint(model: nn.Module, source: str | os.PathLike, output: str | os.PathLike, ema: bool = True) -> str:
     """Write the weights in ``source``, which has the authors' layout, as a checkpoint of ``model``.
 
     Args:
@@ -53,9 +51,7 @@ def fit_authors_state(state: State, model: nn.Module, source: object) -> Fit:
         converted[key] = tensor
     fit = fit_state(converted, model)
     if faults := fit.faults():
-        raise mismatch_error(
-            f"{source} does not match the config's {family.name}.", faults, _advise(fit, converted)
-        )
+        raise mismatch_error(f"{source} does not match the config's {family.name}.", faults, _advise(fit, converted))
     return fit
 
 
@@ -83,9 +79,6 @@ def _in_unfold_order(tensor: torch.Tensor) -> torch.Tensor:
 
 def _advise(fit: Fit, converted: State) -> str:
     only_head = all(fault.startswith('head.') for fault in fit.misshapen) and not fit.missing + fit.extra
-    if (
-        only_head
-        and (bias := converted.get('head.fc.bias', converted.get('head.layers.head.bias'))) is not None
-    ):
+    if only_head and (bias := converted.get('head.fc.bias', converted.get('head.layers.head.bias'))) is not None:
         return f'Only the classes differ: pass --cfg-options model.head.num_classes={len(bias)}.'
     return 'Use the config of the same model size as the checkpoint.'

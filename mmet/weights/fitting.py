@@ -73,9 +73,7 @@ def check_finite(state: State, source: object) -> None:
     """Refuse the weights of a run that diverged."""
     broken = [key for key, tensor in state.items() if not DERIVED.search(key) and not tensor.isfinite().all()]
     if broken:
-        raise CheckpointError(
-            f'{source} holds NaN or infinite values in {abridge(broken)}. Use an earlier checkpoint.'
-        )
+        raise CheckpointError(f'{source} holds NaN or infinite values in {abridge(broken)}. Use an earlier checkpoint.')
 
 
 def abridge(names: Sequence[str]) -> str:

@@ -13,9 +13,7 @@ POSITION_EMBEDDING = re.compile(r'pos_embeds?\.?\d*$')
 MOST_EXTRA_TOKENS = 2  # A class token, and DeiT's distillation token.
 
 
-def resize_table(
-    key: str, table: torch.Tensor, shape: torch.Size, backbone: nn.Module
-) -> torch.Tensor | None:
+def resize_table(key: str, table: torch.Tensor, shape: torch.Size, backbone: nn.Module) -> torch.Tensor | None:
     """Resample ``table`` to ``shape``. None if it is no position table, or differs by more than its grid."""
     if key.endswith('relative_position_bias_table') and table.ndim == len(shape) == 2:
         return _resize_bias_table(table, shape)
@@ -65,9 +63,7 @@ def _mode(backbone: nn.Module) -> str:
     return getattr(backbone, 'interpolate_mode', 'bilinear' if is_pvt else 'bicubic')
 
 
-def _resample(
-    rows: torch.Tensor, source: tuple[int, ...], target: tuple[int, ...], mode: str
-) -> torch.Tensor:
+def _resample(rows: torch.Tensor, source: tuple[int, ...], target: tuple[int, ...], mode: str) -> torch.Tensor:
     """Resize a ``(height * width, channels)`` table as an image."""
     image = rows.float().T.reshape(1, -1, *source)
     return F.interpolate(image, size=target, mode=mode).flatten(2)[0].T.contiguous()

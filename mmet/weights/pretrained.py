@@ -58,9 +58,7 @@ class PretrainedBackbone:
         backbone.load_state_dict({**backbone.state_dict(), **fit.state})
 
         total = len(fit.state) + len(fit.missing)
-        report = (
-            f'Loaded {len(fit.state)} of {total} backbone tensors from {self.checkpoint} ({weights.kind}).'
-        )
+        report = f'Loaded {len(fit.state)} of {total} backbone tensors from {self.checkpoint} ({weights.kind}).'
         for label, keys in (
             ('Resized', fit.resized),
             ('New for this task', fit.missing),
@@ -74,9 +72,7 @@ def _added_by_task(fit: Fit) -> list[str]:
     """List the norms that pre-training has no use for: on earlier stages' outputs, and after pooling."""
     in_file = [int(match[1]) for key in (*fit.state, *fit.extra) if (match := STAGE_NORM.fullmatch(key))]
     last_stage = max(in_file, default=0)
-    earlier = [
-        key for key in fit.missing if (match := STAGE_NORM.fullmatch(key)) and int(match[1]) < last_stage
-    ]
+    earlier = [key for key in fit.missing if (match := STAGE_NORM.fullmatch(key)) and int(match[1]) < last_stage]
     return earlier + [key for key in fit.missing if POOLING_NORM.fullmatch(key)]
 
 

@@ -79,9 +79,7 @@ def _load(file: BinaryIO, path: Path) -> Any:
             'A failed download or a Git LFS pointer looks like this.'
         )
     if start == ZIP_MAGIC and not zipfile.is_zipfile(file):
-        raise CheckpointError(
-            f'The checkpoint {path} is truncated: it breaks off after {size:,} bytes. Copy it again.'
-        )
+        raise CheckpointError(f'The checkpoint {path} is truncated: it breaks off after {size:,} bytes. Copy it again.')
     file.seek(0)
     try:
         return load_zip(file) if start == ZIP_MAGIC else load_legacy(file, size)
@@ -129,7 +127,5 @@ def _unwrap(key: str) -> str:
 
 def backbone_state(state: State) -> State:
     """Return the backbone's tensors, without their prefix. A state with no such prefix is a backbone's."""
-    inner = {
-        key.removeprefix('backbone.'): value for key, value in state.items() if key.startswith('backbone.')
-    }
+    inner = {key.removeprefix('backbone.'): value for key, value in state.items() if key.startswith('backbone.')}
     return inner or state

@@ -12,9 +12,7 @@ from .renaming import Rule, rename
 
 def to_mmseg_vit(state: State) -> State:
     """mmseg's ViT attends with ``nn.MultiheadAttention``, which packs q, k and v as MMPretrain does."""
-    return rename(
-        state, [(r'\.attn\.qkv\.', '.attn.attn.in_proj_'), (r'\.attn\.proj\.', '.attn.attn.out_proj.')]
-    )
+    return rename(state, [(r'\.attn\.qkv\.', '.attn.attn.in_proj_'), (r'\.attn\.proj\.', '.attn.attn.out_proj.')])
 
 
 def from_mmseg_vit(state: State) -> State:
@@ -62,6 +60,4 @@ def in_layout_of(backbone: nn.Module, state: State) -> State:
 
 def _is_a(backbone: nn.Module, toolbox: str, name: str) -> bool:
     """``isinstance``, without importing the toolbox."""
-    return any(
-        base.__module__.startswith(f'{toolbox}.') and base.__name__ == name for base in type(backbone).__mro__
-    )
+    return any(base.__module__.startswith(f'{toolbox}.') and base.__name__ == name for base in type(backbone).__mro__)

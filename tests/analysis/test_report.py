@@ -11,9 +11,7 @@ from mmet.errors import SetupError
 
 def record(step, accuracy, size=224, **changes):
     metrics = {'accuracy/top5': 99.0, 'accuracy/top1': accuracy}
-    fields = dict(
-        format_version=1, epoch=step, step=step, size=size, compute=step / 2, wall_time=100.0 * step
-    )
+    fields = dict(format_version=1, epoch=step, step=step, size=size, compute=step / 2, wall_time=100.0 * step)
     return json.dumps({**fields, 'metrics': metrics, **changes})
 
 

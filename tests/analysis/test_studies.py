@@ -61,9 +61,7 @@ def test_a_wave_is_seen_only_through_the_filter_on_its_side_of_the_radius(tmp_pa
     study = json.loads((tmp_path / 'analysis/frequencies.json').read_text())
 
     def classes_right(row):
-        return [
-            [round(value * 3 / 100) for value in row[band].values()] for band in ('low_pass', 'high_pass')
-        ]
+        return [[round(value * 3 / 100) for value in row[band].values()] for band in ('low_pass', 'high_pass')]
 
     assert [row['compute'] for row in study['rows']] == [2, 10]
     assert classes_right(study['rows'][0]) == [[1, 2, 2, 2], [2, 1, 1, 1]]
@@ -94,9 +92,7 @@ def test_heat_map_compares_the_trained_weights_on_the_same_images(runs, tmp_path
     baseline = build_model(runner.cfg)
     baseline.load_state_dict(tiny.load(root / 'baseline/epoch_1.pth')['state_dict'])
     images = torch.cat([baseline.data_preprocessor(batch)['inputs'] for batch in runner.val_dataloader])
-    expected = linear_cka(
-        *(model.extract_feat(images)[0] for model in (baseline, runner.model)), unbiased=True
-    )
+    expected = linear_cka(*(model.extract_feat(images)[0] for model in (baseline, runner.model)), unbiased=True)
     result = json.loads((tmp_path / 'cka.json').read_text())
     assert result['cka'][0][-1] == pytest.approx(expected, abs=1e-6)
     assert [entry['compute'] for entry in result['other_checkpoints']] == pytest.approx([1, 3, 4], abs=0.1)

@@ -75,9 +75,7 @@ def test_configs_of_one_name_get_their_own_work_directories():
     assert default_work_dir('baseline/swin_t.py') == 'work_dirs/baseline/swin_t'
 
 
-@pytest.mark.parametrize(
-    'encode', [lambda text: codecs.BOM_UTF8 + text.encode(), lambda text: text.encode('utf-16')]
-)
+@pytest.mark.parametrize('encode', [lambda text: codecs.BOM_UTF8 + text.encode(), lambda text: text.encode('utf-16')])
 def test_a_config_saved_on_windows_reads_the_same(tmp_path, encode):
     (tmp_path / 'mine.py').write_bytes(encode("_base_ = 'mmet::et++/swin_t.py'\r\nwork_dir = 'é'\r\n"))
     cfg = load_config(tmp_path / 'mine.py')
@@ -87,19 +85,12 @@ def test_a_config_saved_on_windows_reads_the_same(tmp_path, encode):
 @pytest.mark.parametrize('name', ['resnet', 'swin'])
 def test_the_custom_configs_learn_a_folder_and_test_agrees(name, data, tmp_path):
     common = [f'custom/{name}_112px.py', '--data-root', str(data), '--work-dir', str(tmp_path)]
-    assert (
-        main(['train', *common, '--amp', '--cfg-options', *SMALL, '--cfg-options', 'randomness.seed=0']) == 0
-    )
+    assert main(['train', *common, '--amp', '--cfg-options', *SMALL, '--cfg-options', 'randomness.seed=0']) == 0
     history = [json.loads(line) for line in (tmp_path / 'history.jsonl').read_text().splitlines()]
     assert sorted({line['size'] for line in history}) == [48, 80, 112]
     assert history[-1]['metrics']['accuracy/top1'] == 100
     last = (tmp_path / 'last_checkpoint').read_text()
-    assert (
-        main(
-            ['test', common[0], last, *common[1:], '--out', str(tmp_path / 'm.json'), '--out-item', 'metrics']
-        )
-        == 0
-    )
+    assert main(['test', common[0], last, *common[1:], '--out', str(tmp_path / 'm.json'), '--out-item', 'metrics']) == 0
     assert json.loads((tmp_path / 'm.json').read_text()) == history[-1]['metrics']
 
 
@@ -142,9 +133,7 @@ def test_a_job_that_always_passes_resume_still_starts_from_its_load_from(tmp_pat
             )
             == 0
         )
-    torch.testing.assert_close(
-        *(load(tmp_path / name / 'epoch_4.pth')['state_dict'] for name in ('first', 'second'))
-    )
+    torch.testing.assert_close(*(load(tmp_path / name / 'epoch_4.pth')['state_dict'] for name in ('first', 'second')))
 
 
 def fragment_options(data):
@@ -160,9 +149,7 @@ def fragment_options(data):
 def test_the_readme_fragment_trains_under_a_stock_runner(data, tmp_path):
     (tmp_path / 'mine.py').write_text(FRAGMENT)
     cfg = Config.fromfile(str(tmp_path / 'mine.py'))
-    cfg.merge_from_dict(
-        {**fragment_options(data), 'work_dir': str(tmp_path), 'custom_hooks': [dict(type='Recorder')]}
-    )
+    cfg.merge_from_dict({**fragment_options(data), 'work_dir': str(tmp_path), 'custom_hooks': [dict(type='Recorder')]})
     runner = Runner.from_cfg(cfg)
     runner.train()
     assert [step['size'] for step in recorded(runner).steps] == [96] * 4 + [160] * 3 + [224] * 2

@@ -21,12 +21,10 @@ def test_swin_t_trains_validates_and_resumes_on_two_ranks(tmp_path):
 
     shutil.move(work / 'epoch_2.pth', tmp_path / 'first.pth')
     assert (
-        'resumed epoch: 1'
-        in run(REPO / 'tools/dist_train.sh', 'configs/et++/swin_t.py', 2, '--resume', *common).stdout
+        'resumed epoch: 1' in run(REPO / 'tools/dist_train.sh', 'configs/et++/swin_t.py', 2, '--resume', *common).stdout
     )
     first, second = (
-        torch.load(path, weights_only=True)['state_dict']
-        for path in (tmp_path / 'first.pth', work / 'epoch_2.pth')
+        torch.load(path, weights_only=True)['state_dict'] for path in (tmp_path / 'first.pth', work / 'epoch_2.pth')
     )
     assert sum(map(torch.numel, first.values())) > 27e6
     torch.testing.assert_close(first, second, rtol=0, atol=0)
@@ -87,15 +85,11 @@ def test_slurm_train_builds_the_srun_command(echo):
         SRUN_ARGS='-t 5',
     )
     arguments = json.loads(done.stdout)
-    assert {'--job-name=my job', '--ntasks=16', '--ntasks-per-node=8', '--gres=gpu:8', '-t', '5'} <= set(
-        arguments
-    )
+    assert {'--job-name=my job', '--ntasks=16', '--ntasks-per-node=8', '--gres=gpu:8', '-t', '5'} <= set(arguments)
     assert arguments[-5:] == ['c.py', '--work-dir=w d', '--amp', '--launcher', 'slurm']
 
 
-@pytest.mark.parametrize(
-    ('arguments', 'message'), [(['c.py'], 'usage'), (['c.py', '--amp'], 'number of GPUs')]
-)
+@pytest.mark.parametrize(('arguments', 'message'), [(['c.py'], 'usage'), (['c.py', '--amp'], 'number of GPUs')])
 def test_a_missing_gpu_count_is_named(arguments, message):
     done = run(REPO / 'tools/dist_train.sh', *arguments, check=False)
     assert done.returncode == 2 and message in done.stderr

@@ -16,9 +16,7 @@ ROOT = CONFIGS.parent
 @cache
 def entries():
     index = load(str(ROOT / 'model-index.yml'))
-    assert {model.in_collection for model in index.models} == {
-        collection.name for collection in index.collections
-    }
+    assert {model.in_collection for model in index.models} == {collection.name for collection in index.collections}
     assert len({model.name for model in index.models}) == len(index.models)
     return {model.data['Config']: model.metadata.data for model in index.models}
 

@@ -45,9 +45,7 @@ def test_builds_and_is_consistent(name):
     ]
     for pipeline in pipelines:
         crops = [
-            step.get('crop_size') or step.get('final_size') or step.scale
-            for step in pipeline
-            if 'Crop' in step.type
+            step.get('crop_size') or step.get('final_size') or step.scale for step in pipeline if 'Crop' in step.type
         ]
         assert crops == [plan.curriculum.final_size]
 
@@ -105,9 +103,7 @@ def test_imagenet_1k(folder, epochs, sizes, model):
 def test_imagenet_22k(model, variant, epochs):
     name = f'in22k/{model}_{variant}'
     cfg, optimizer = shipped(name), shipped(name).optim_wrapper.optimizer
-    assert (cfg.model.backbone.drop_path_rate, optimizer.lr, optimizer.weight_decay) == IMAGENET_22K[model][
-        1:
-    ]
+    assert (cfg.model.backbone.drop_path_rate, optimizer.lr, optimizer.weight_decay) == IMAGENET_22K[model][1:]
     assert (cfg.train_cfg.curriculum, cfg.train_cfg.max_epochs) == (variant.split('_')[0], epochs)
     assert warmup_passes(name) == pytest.approx(5, abs=0.01)
     assert cfg.num_classes_from_data and cfg.val_dataloader is None and ema_of(cfg) is None

@@ -56,9 +56,7 @@ def test_any_plan_spends_its_budget(seed):
     rng = random.Random(seed)
     weights = [rng.uniform(1, 4) for _ in range(rng.randint(1, 5))]
     stages = [
-        dict(
-            share=weight / sum(weights), size=rng.randint(16, 64), total_batch_size=rng.choice([None, 8, 24])
-        )
+        dict(share=weight / sum(weights), size=rng.randint(16, 64), total_batch_size=rng.choice([None, 8, 24]))
         for weight in weights
     ]
     costs = rng.choice([None, {size: 500 + size**2.2 for size in range(65)}])

@@ -52,9 +52,7 @@ def test_workers_share_the_cap():
     def held(_):
         return torch.utils.data.get_worker_info().dataset.buffered_bytes
 
-    most = max(
-        DataLoader(replay, batch_size=20, num_workers=2, collate_fn=held, multiprocessing_context='fork')
-    )
+    most = max(DataLoader(replay, batch_size=20, num_workers=2, collate_fn=held, multiprocessing_context='fork'))
     assert 0.08 * 2**20 < most <= 0.1 * 2**20
 
 

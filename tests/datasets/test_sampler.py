@@ -10,9 +10,7 @@ ONE_RANK = Batching(12)
 
 
 def slots(field, steps=range(PLAN.steps), batching=ONE_RANK, seed=0, **options):
-    samplers = [
-        CurriculumSampler(PLAN, batching, rank, seed, **options) for rank in range(batching.world_size)
-    ]
+    samplers = [CurriculumSampler(PLAN, batching, rank, seed, **options) for rank in range(batching.world_size)]
     return np.concatenate(
         [getattr(ticket, field) for step in steps for sampler in samplers for ticket in sampler.tickets(step)]
     )

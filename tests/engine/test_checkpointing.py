@@ -130,9 +130,7 @@ def test_resuming_loads_no_skipped_batch(whole, tmp_path):
     )
     loads = [line for line in map(json.loads, (tmp_path / 'loads').open()) if line[1] < 1]
     assert (
-        len(loads)
-        == 8 * len(recorded(runner).steps)
-        == 8 * (runner.iter - load(whole / 'epoch_3.pth')['meta']['iter'])
+        len(loads) == 8 * len(recorded(runner).steps) == 8 * (runner.iter - load(whole / 'epoch_3.pth')['meta']['iter'])
     )
 
 

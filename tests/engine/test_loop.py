@@ -97,9 +97,7 @@ def test_the_visualiser_gets_the_curriculum(run):
 def test_the_eta_weighs_steps_by_their_cost():
     plan = make_plan(make_curriculum('et++'), 200, 1_281_167, 4096)
     seconds_a_pass = 1_281_167 / 4096  # At one second for a full-size step.
-    assert seconds_left(plan, 1, [StepTime((96 / 224) ** 2, 0, 4096)]) == pytest.approx(
-        200 * seconds_a_pass, 1e-4
-    )
+    assert seconds_left(plan, 1, [StepTime((96 / 224) ** 2, 0, 4096)]) == pytest.approx(200 * seconds_a_pass, 1e-4)
     assert seconds_left(plan, 1, [StepTime(1, 1, 4096)]) == pytest.approx(454.6 * seconds_a_pass, 1e-3)
 
 
@@ -151,9 +149,7 @@ def test_a_warm_up_of_one_iteration_still_ends(tmp_path):
 
 def test_schedulers_by_epoch_step_with_equivalent_epochs(tmp_path):
     steps = recorded(train(tmp_path, param_scheduler=[dict(type='MultiStepLR', milestones=[1, 3])])).steps
-    expected = [
-        0.01 * 0.1 ** (int(x >= 0.25) + int(x >= 0.75)) for x in progress_before_each(steps)[:-1] + 1e-9
-    ]
+    expected = [0.01 * 0.1 ** (int(x >= 0.25) + int(x >= 0.75)) for x in progress_before_each(steps)[:-1] + 1e-9]
     assert [step['lr'] for step in steps] == pytest.approx(expected)
 
 
@@ -164,9 +160,7 @@ def test_early_large_batch_scales_the_lr_and_leaves_the_schedule(run, tmp_path):
     at_tick = {int(x * 24 + 1e-6): step['lr'] for x, step in zip(progress_before_each(plain), plain)}
     assert len(steps[0]['paths']) == 32
     for step, share in zip(steps, progress_before_each(steps)):
-        assert step['lr'] == pytest.approx(
-            at_tick[int(share * 24 + 1e-6)] * (1.5 if step['size'] == 8 else 1)
-        )
+        assert step['lr'] == pytest.approx(at_tick[int(share * 24 + 1e-6)] * (1.5 if step['size'] == 8 else 1))
 
 
 def test_the_flops_budget_counts_what_pixels_miss(tmp_path):
@@ -174,9 +168,7 @@ def test_the_flops_budget_counts_what_pixels_miss(tmp_path):
     options = dict(model__head__num_classes=1000, data_preprocessor__num_classes=1000)
     plan = Runner.from_cfg(tiny_config(tmp_path, train_cfg__cost='flops', **options)).train_loop.plan
     assert plan.stages[0].image_cost == pytest.approx((4 * 384 + 8000) / (36 * 384 + 8000))
-    assert 'TinyNet saves fewer FLOPs than planned' in log_of(
-        train(tmp_path, train_cfg__max_epochs=1, **options)
-    )
+    assert 'TinyNet saves fewer FLOPs than planned' in log_of(train(tmp_path, train_cfg__max_epochs=1, **options))
 
 
 def test_et_crops_on_the_batch_and_counts_passes(tmp_path):
@@ -190,9 +182,7 @@ def test_et_crops_on_the_batch_and_counts_passes(tmp_path):
         data_preprocessor__low_freq_crop=True,
     )
     assert {step['size'] for step in recorded(runner).steps} == {24}
-    assert [shape[-1] for training, *shape in recorded(runner).inputs if training] == [18] * 18 + [20] * 6 + [
-        24
-    ] * 6
+    assert [shape[-1] for training, *shape in recorded(runner).inputs if training] == [18] * 18 + [20] * 6 + [24] * 6
 
 
 @OPTIM_WRAPPERS.register_module(force=True)

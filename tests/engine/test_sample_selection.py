@@ -35,9 +35,7 @@ def test_replay_keeps_the_plan_and_the_fresh_samples_even_across_a_resume(tmp_pa
     runner = train_with_replay(tmp_path / 'whole', tmp_path / 'whole.log')
     plan, steps, loads = runner.train_loop.plan, recorded(runner).steps, loads_in(tmp_path / 'whole.log')
     assert [stage.steps for stage in plan.stages] == [43, 22, 9]
-    assert [(step['size'], len(step['paths'])) for step in steps] == [(8, 8)] * 43 + [(16, 8)] * 22 + [
-        (24, 8)
-    ] * 9
+    assert [(step['size'], len(step['paths'])) for step in steps] == [(8, 8)] * 43 + [(16, 8)] * 22 + [(24, 8)] * 9
     assert len(loads) == 43 * 2 + 22 * 4 + 9 * 8
     assert sorted(index for _, index in loads[:48]) == list(range(48))
 
@@ -65,9 +63,7 @@ def test_a_mixed_image_is_weighted_by_and_counts_for_both_sources(tmp_path, prep
     partner, labels = torch.tensor([1, 2, 3, 0]), torch.tensor([0, 1, 2, 0])
     monkeypatch.setattr(np.random, 'beta', lambda *_: 0.7)
     monkeypatch.setattr(torch, 'randperm', lambda *_, **__: partner)
-    images = torch.randint(
-        0, 255, (4, 3, 8, 8), generator=torch.Generator().manual_seed(0), dtype=torch.uint8
-    )
+    images = torch.randint(0, 255, (4, 3, 8, 8), generator=torch.Generator().manual_seed(0), dtype=torch.uint8)
     weights, indices = np.float32([1, 2, 1, 1]), np.array([10, 11, 12, 13])
     ticket = Ticket(SampleStage(8, 8), indices, indices, indices > 0, False, weights, 1.0, True)
 

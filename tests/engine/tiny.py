@@ -76,9 +76,7 @@ class Recorder(Hook):
     def before_train(self, runner):
         self.steps, self.inputs = [], []
         backbone = getattr(runner.model, 'module', runner.model).backbone
-        backbone.register_forward_pre_hook(
-            lambda net, args: self.inputs.append((net.training, *args[0].shape))
-        )
+        backbone.register_forward_pre_hook(lambda net, args: self.inputs.append((net.training, *args[0].shape)))
 
     def before_train_iter(self, runner, batch_idx, data_batch=None):
         samples = data_batch['data_samples']

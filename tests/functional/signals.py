@@ -36,9 +36,7 @@ def picture(height, width, seed=0):
     """A colour image with gradients, hard edges and grain, whose channels differ."""
     random = np.random.RandomState(seed)
     y, x = np.mgrid[:height, :width]
-    smooth = np.stack(
-        [30 + 150 * x / width, 200 - 120 * y / height, 90 + 60 * np.sin(x / 7 + y / 11)], axis=-1
-    )
+    smooth = np.stack([30 + 150 * x / width, 200 - 120 * y / height, 90 + 60 * np.sin(x / 7 + y / 11)], axis=-1)
     smooth[height // 4 : height // 2, width // 3 : 2 * width // 3] = (250, 10, 120)
     return (smooth + random.normal(0, 6, smooth.shape)).clip(0, 255).astype(np.uint8)
 

@@ -96,9 +96,7 @@ def test_stripe_attention_equals_attention_in_each_stripe_alone(vertical, stripe
         query, key, value = part.flatten(1, 2).unflatten(3, (2, 4)).unbind(2)
         weights = (torch.einsum('bihd,bjhd->bhij', query, key) / 2).softmax(-1)
         attended = torch.einsum('bhij,bjhd->bihd', weights, value).reshape(*part.shape[:3], 8)
-        lepe = F.conv2d(
-            part[..., 2, :].movedim(3, 1), layer.get_v.weight, layer.get_v.bias, padding=1, groups=8
-        )
+        lepe = F.conv2d(part[..., 2, :].movedim(3, 1), layer.get_v.weight, layer.get_v.bias, padding=1, groups=8)
         expected.append(attended + lepe.movedim(1, 3))
     assert_close(layer(qkv, stripe), torch.cat(expected, axis))
 

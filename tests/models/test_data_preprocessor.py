@@ -30,9 +30,7 @@ def run(preprocessor, data, training=True, seed=0):
 
 
 @pytest.mark.parametrize('settings', [{}, MIXING, dict(to_onehot=True), dict(pad_size_divisor=5)])
-@pytest.mark.parametrize(
-    'data', [{}, dict(stacked=False), dict(scores=True), dict(labels=([0, 3], [], 1, [2]))]
-)
+@pytest.mark.parametrize('data', [{}, dict(stacked=False), dict(scores=True), dict(labels=([0, 3], [], 1, [2]))])
 @pytest.mark.parametrize('training', [True, False])
 def test_it_equals_the_stock_preprocessor(settings, data, training):
     for seed in range(3):
@@ -63,8 +61,7 @@ def test_outside_a_stage_nothing_is_cropped_and_labels_are_optional():
 def test_channels_last_changes_only_the_layout():
     with use_stage(SampleStage(8, 16)):
         plain, last = (
-            run(CurriculumDataPreprocessor(True, option, **NORMALISE, **MIXING), batch())[0]
-            for option in (False, True)
+            run(CurriculumDataPreprocessor(True, option, **NORMALISE, **MIXING), batch())[0] for option in (False, True)
         )
     assert plain.is_contiguous() and last.is_contiguous(memory_format=torch.channels_last)
     assert torch.equal(plain, last)
@@ -81,12 +78,7 @@ class Transfers(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         operands = [item for arg in args for item in (arg if isinstance(arg, (list, tuple)) else [arg])]
         for operand in operands:
-            if (
-                torch.is_tensor(operand)
-                and operand.is_cpu
-                and operand.ndim
-                and getattr(result, 'is_meta', False)
-            ):
+            if torch.is_tensor(operand) and operand.is_cpu and operand.ndim and getattr(result, 'is_meta', False):
                 self.seen.append((operand.dtype, operand.ndim, (kwargs or {}).get('non_blocking', False)))
         return result
 

@@ -36,9 +36,7 @@ def test_hog_ignores_autocast_and_is_zero_on_a_flat_image():
 def test_equals_stock_mae_at_224():
     cfg = tiny_config('mae/vit_b_pixel')
     model = initialised(cfg)
-    cfg.merge_from_dict(
-        {'model.type': 'MAE', 'model.backbone.type': 'MAEViT', 'model.neck.type': 'MAEPretrainDecoder'}
-    )
+    cfg.merge_from_dict({'model.type': 'MAE', 'model.backbone.type': 'MAEViT', 'model.neck.type': 'MAEPretrainDecoder'})
     stock = initialised(cfg)
     stock.load_state_dict(model.state_dict())
     images, losses = torch.randn(2, 3, 224, 224), []

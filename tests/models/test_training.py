@@ -40,9 +40,7 @@ def test_every_parameter_learns_at_every_size(name):
 
 def test_every_family_trains_on_two_ranks(tmp_path):
     # The first interface is the loopback.
-    environment = dict(
-        os.environ, PYTHONPATH=str(CONFIGS.parent), GLOO_SOCKET_IFNAME=socket.if_indextoname(1)
-    )
+    environment = dict(os.environ, PYTHONPATH=str(CONFIGS.parent), GLOO_SOCKET_IFNAME=socket.if_indextoname(1))
 
     command = [sys.executable, str(Path(__file__).with_name('two_ranks.py')), str(tmp_path)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
@@ -62,9 +60,7 @@ def test_linear_weights_start_from_a_normal_of_two_hundredths(name):
         standard_error = 0.02 / math.sqrt(2 * layer.weight.numel())
         assert layer.weight.std().item() == pytest.approx(0.02, abs=5 * standard_error), key
         assert layer.bias is None or not layer.bias.any(), key
-    positions = [
-        p for key, p in model.named_parameters() if key.endswith(('_table', 'pos_embed', 'cls_token'))
-    ]
+    positions = [p for key, p in model.named_parameters() if key.endswith(('_table', 'pos_embed', 'cls_token'))]
     assert all(0.01 < parameter.std() < 0.03 for parameter in positions)
 
 
@@ -73,9 +69,7 @@ def test_only_weight_matrices_and_kernels_decay(name):
     cfg = tiny_config(name)
     model = initialised(cfg)
     decay = {
-        p: group['weight_decay']
-        for group in cpu_optimizer(cfg, model).optimizer.param_groups
-        for p in group['params']
+        p: group['weight_decay'] for group in cpu_optimizer(cfg, model).optimizer.param_groups for p in group['params']
     }
     for key, parameter in model.named_parameters():
         if parameter.requires_grad:

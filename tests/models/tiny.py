@@ -29,10 +29,7 @@ TINY = {
     'CAFormer': dict(arch=dict(embed_dims=WIDTHS, depths=DEPTHS)),
 }
 FAMILIES = [
-    *(
-        f'et++/{name}'
-        for name in ('resnet50', 'convnext_t', 'deit_t', 'pvt_t', 'swin_t', 'cswin_t', 'caformer_s18')
-    ),
+    *(f'et++/{name}' for name in ('resnet50', 'convnext_t', 'deit_t', 'pvt_t', 'swin_t', 'cswin_t', 'caformer_s18')),
     'mae/vit_b_hog',
 ]
 

@@ -22,9 +22,7 @@ def train(rank, folder):
         start = parameters_to_vector(model.parameters()).detach()
         for size in (96, 160, 224, 96):
             loss = model.train_step(random_batch(size), optimizer)['loss'].item()
-        results[name] = dict(
-            start=start, loss=loss, weights=parameters_to_vector(model.parameters()).detach()
-        )
+        results[name] = dict(start=start, loss=loss, weights=parameters_to_vector(model.parameters()).detach())
     torch.save(results, folder / f'{rank}.pt')
     dist.destroy_process_group()
 

@@ -88,9 +88,7 @@ def config(**options):
 
 
 def search(work_dir, cfg=None, **settings):
-    return Search(
-        cfg or config(), SearchSettings(**{**SETTINGS, **settings}), work_dir, log=lambda line: None
-    )
+    return Search(cfg or config(), SearchSettings(**{**SETTINGS, **settings}), work_dir, log=lambda line: None)
 
 
 def scores(result):
@@ -219,9 +217,7 @@ def test_sigterm_during_the_scoring_stores_the_trial_and_stops(tmp_path, monkeyp
     monkeypatch.setattr(Witness, 'before_val', terminate)
     with pytest.raises(SystemExit):
         search(tmp_path, sizes=(16, 24)).run()
-    assert [trial['sizes'] for trial in json.loads((tmp_path / 'trials.json').read_text())['trials']] == [
-        [16]
-    ]
+    assert [trial['sizes'] for trial in json.loads((tmp_path / 'trials.json').read_text())['trials']] == [[16]]
 
 
 def test_greedy_from_the_command_line_on_a_stock_config_and_a_fraction(tmp_path, capsys):

@@ -11,9 +11,7 @@ def train(cfg, folder, *flags):
     cfg.train_dataloader.batch_size = 2
     cfg.train_cfg.update(max_epochs=2, total_batch_size=2, val_interval=2)
     cfg.dump(folder / 'config.py')
-    tiny.mmet(
-        'train', folder / 'config.py', '--data-root', folder / 'data', '--work-dir', folder / 'run', *flags
-    )
+    tiny.mmet('train', folder / 'config.py', '--data-root', folder / 'data', '--work-dir', folder / 'run', *flags)
     assert 'accuracy/top1' in (folder / 'run' / 'history.jsonl').read_text()
     return torch.load(folder / 'run' / 'epoch_2.pth', weights_only=True)['state_dict']
 
@@ -28,14 +26,10 @@ def test_deit_is_fine_tuned_on_flowers(tmp_path):
     cfg.model.head.in_channels = tiny.WIDTH
     source = pretrain(dict(cfg.model.backbone, init_cfg=None), tmp_path / 'deit.pth')
 
-    state = train(
-        cfg, tmp_path, '--cfg-options', f'model.backbone.init_cfg.checkpoint={tmp_path / "deit.pth"}'
-    )
+    state = train(cfg, tmp_path, '--cfg-options', f'model.backbone.init_cfg.checkpoint={tmp_path / "deit.pth"}')
     assert state['head.layers.head.bias'].shape == (102,)
     # Four AdamW steps of 1e-4 at most leave each weight near where the checkpoint put it.
-    moved = max(
-        (state[f'backbone.{key}'] - tensor).abs().max() for key, tensor in source.state_dict().items()
-    )
+    moved = max((state[f'backbone.{key}'] - tensor).abs().max() for key, tensor in source.state_dict().items())
     assert 0 < moved < 1e-3
 
 

@@ -197,8 +197,5 @@ def test_a_bad_checkpoint_stops_the_run_with_its_cause(tmp_path, data, pretraine
         pretrained(UPERNET_DEIT): 'The file holds a DeiT',
     }
     for path, cause in causes.items():
-        assert (
-            main(['train', str(config), '--work-dir', str(tmp_path), '--cfg-options', f'{OPTION}={path}'])
-            == 1
-        )
+        assert main(['train', str(config), '--work-dir', str(tmp_path), '--cfg-options', f'{OPTION}={path}']) == 1
         assert cause in capsys.readouterr().err

@@ -18,9 +18,7 @@ PVT = dict(
     out_indices=(0, 1, 2),  # mmdet's last stage has no class token to attend to.
 )
 THEIR_SWIN = dict(type='SwinTransformer', out_indices=(3,), **SWIN_ARCH)
-THEIR_PVT = dict(
-    type='PyramidVisionTransformer', embed_dims=8, num_layers=(1, 2, 1, 1), out_indices=(0, 1, 2)
-)
+THEIR_PVT = dict(type='PyramidVisionTransformer', embed_dims=8, num_layers=(1, 2, 1, 1), out_indices=(0, 1, 2))
 THEIR_VIT = dict(
     type='VisionTransformer',
     img_size=(224, 224),
@@ -55,9 +53,7 @@ def test_features_are_those_of_the_pre_trained_backbone(tmp_path, case, route):
         summary = export_checkpoint(path, tmp_path / 'out.pth', toolbox)
         init_cfg['checkpoint'] = str(tmp_path / 'out.pth')
     if route.endswith('stock loader'):
-        init_cfg.update(
-            type='Pretrained', **(dict(prefix='backbone.') if "prefix='backbone.'" in summary else {})
-        )
+        init_cfg.update(type='Pretrained', **(dict(prefix='backbone.') if "prefix='backbone.'" in summary else {}))
 
     registry = importlib.import_module(f'{toolbox}.registry').MODELS
     theirs = registry.build(ConfigDict(their_cfg, init_cfg=init_cfg))

@@ -20,9 +20,7 @@ def pip_calls(monkeypatch):
     def pip(*arguments, env=None):
         calls.append(list(map(str, arguments)))
         if '--find-links' in arguments:
-            write_wheel(
-                arguments[arguments.index('--dest') + 1], arguments[arguments.index('--find-links') + 1]
-            )
+            write_wheel(arguments[arguments.index('--dest') + 1], arguments[arguments.index('--find-links') + 1])
         return arguments[0] == 'install'
 
     def find_fault(target, wheel=None):

@@ -15,9 +15,7 @@ def test_a_classifier_averages_its_scores_on_an_image_and_its_mirror():
     head = dict(type='VisionTransformerClsHead', in_channels=16, num_classes=3)
     wrapped = dict(type='RepeatDataset', dataset=dict(pipeline=[dict(type='PackInputs')]))
     cfg = Config(
-        dict(
-            model=dict(type='ImageClassifier', backbone=VIT, head=head), test_dataloader=dict(dataset=wrapped)
-        )
+        dict(model=dict(type='ImageClassifier', backbone=VIT, head=head), test_dataloader=dict(dataset=wrapped))
     )
     enable_tta(cfg)
     image = np.random.RandomState(0).randn(64, 64, 3).astype(np.float32)

@@ -57,9 +57,7 @@ def shrink(name):
     """Load a COCO or ADE20K config, made to fit the backbones of :func:`pretrain` and the sets of discs."""
     cfg = load(f'transfer/{name}.py')
     _shrink_model(cfg.model)
-    for step in dicts_in(
-        [cfg.train_dataloader, cfg.val_dataloader, cfg.test_dataloader, cfg.get('tta_pipeline')]
-    ):
+    for step in dicts_in([cfg.train_dataloader, cfg.val_dataloader, cfg.test_dataloader, cfg.get('tta_pipeline')]):
         if 'scale' in step:
             step['scale'] = (128, min(step['scale']) // (8 if 'ade20k' in name else 12))
         if 'scales' in step:
@@ -82,9 +80,7 @@ def _shrink_model(model):
     for part in dicts_in([value for key, value in model.items() if key != 'backbone']):
         for key in part.keys() & HEAD_WIDTHS:
             many = isinstance(part[key], list)
-            part[key] = (
-                [widths.get(width, WIDTH) for width in part[key]] if many else widths.get(part[key], WIDTH)
-            )
+            part[key] = [widths.get(width, WIDTH) for width in part[key]] if many else widths.get(part[key], WIDTH)
         for key in part.keys() & BOX_COUNTS:
             part[key] = min(part[key], 32)
         if part.get('num_classes') == 80:

@@ -76,11 +76,7 @@ def resized_shapes(shapes, depths, ratios):
     for key, shape in shapes.items():
         keys, stage = [key], 3
         if block := BLOCK.fullmatch(key):
-            stage = (
-                int(block[2] or block[3] or 0)
-                if not (block[4] or block[5])
-                else int(block[4] or block[5]) - 1
-            )
+            stage = int(block[2] or block[3] or 0) if not (block[4] or block[5]) else int(block[4] or block[5]) - 1
             keys = [f'{block[1]}.{index}.{block[7]}' for index in range(depths[stage])]
         stages = [stage] * len(shape)
         if between := re.match(r'downsample_layers\.(\d)\.(pre_norm)?', key):
@@ -89,9 +85,7 @@ def resized_shapes(shapes, depths, ratios):
         is_width = [side >= 32 and side not in (169, 197, 1000) for side in shape]
         if key.endswith('bias_table'):
             is_width[1] = True
-        new_shape = [
-            round(side * ratios[s]) if wide else side for side, s, wide in zip(shape, stages, is_width)
-        ]
+        new_shape = [round(side * ratios[s]) if wide else side for side, s, wide in zip(shape, stages, is_width)]
         resized.update(dict.fromkeys(keys, new_shape))
     return resized
 

@@ -123,9 +123,7 @@ class IndexedDataset(BaseDataset):
             try:
                 self._rows = rows[np.asarray(indices, np.int64)]
             except IndexError:
-                raise SetupError(
-                    f'`indices` goes past the {len(rows):,} images of {self.img_prefix}.'
-                ) from None
+                raise SetupError(f'`indices` goes past the {len(rows):,} images of {self.img_prefix}.') from None
         self._unreadable = UnreadableFiles(len(self), self.max_unreadable)
 
     @force_full_init
@@ -149,9 +147,7 @@ class IndexedDataset(BaseDataset):
                 last = error
             replacements = replacements or random.Random(idx)
             idx = replacements.randrange(len(self))
-        raise SetupError(
-            f'{_MOST_REPLACEMENTS} images in a row are unreadable. Is the disk mounted? Last: {last}'
-        )
+        raise SetupError(f'{_MOST_REPLACEMENTS} images in a row are unreadable. Is the disk mounted? Last: {last}')
 
     def prepare_data(self, idx: int) -> Any:
         """Run the pipeline on a sample, and raise UnreadableImageError if any loader fails on its file."""

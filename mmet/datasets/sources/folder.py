@@ -58,9 +58,7 @@ class FolderDataset(IndexedDataset):
         root = str(data_root or '')
         prefix = data_prefix['img_path'] if isinstance(data_prefix, Mapping) else data_prefix
         if not (root or prefix or ann_file):
-            raise SetupError(
-                'FolderDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.'
-            )
+            raise SetupError('FolderDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.')
         self.split = Split.locate(root, split or '', str(prefix or ''), str(ann_file or ''))
         endings = [extensions] if isinstance(extensions, str) else extensions
         endings = tuple(f'.{ending.lower().lstrip(".")}' for ending in endings)

@@ -137,9 +137,7 @@ def _named_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | No
         if meant == name and count == 1 and folder in names:
             meant = folder
         if meant != name:
-            raise _bad_label(
-                list_file, tag, f'looks like a slip for {meant!r}. Correct it, or give `classes`'
-            )
+            raise _bad_label(list_file, tag, f'looks like a slip for {meant!r}. Correct it, or give `classes`')
     return tuple(sorted(names))
 
 
@@ -183,9 +181,7 @@ def _check_numbering(list_file: str, index: FileIndex, labels: Sequence[int], cl
         raise _bad_label(list_file, tag, reason)
 
 
-def _refuse_ambiguous_numbers(
-    list_file: str, index: FileIndex, labels: Sequence[int], classes: Classes
-) -> None:
+def _refuse_ambiguous_numbers(list_file: str, index: FileIndex, labels: Sequence[int], classes: Classes) -> None:
     """Folders named 0 to 10 sort as 0, 1, 10, 2, so a number in a list could be a name or a place."""
     place_of = {int(name): place for place, name in enumerate(classes.spellings) if name.isdecimal()}
     if classes.origin == _GIVEN or not all(label in place_of for label in labels):

@@ -25,9 +25,7 @@ def class_folders(root: str) -> list[str]:
     return sorted(names, key=lambda name: unicodedata.normalize('NFC', name))
 
 
-def scan_folders(
-    root: str, extensions: tuple[str, ...], with_label: bool, watch: Callable[[str], None]
-) -> FileIndex:
+def scan_folders(root: str, extensions: tuple[str, ...], with_label: bool, watch: Callable[[str], None]) -> FileIndex:
     """Index the images under ``root``, each tagged with the top folder that it is in.
 
     Args:

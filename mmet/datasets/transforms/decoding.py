@@ -145,9 +145,7 @@ def _open_ordinary_jpeg(path: str, data: bytes) -> EncodedImage | None:
             if _orientation(header) != 1:
                 return None
     height_offset = None if _RESTART_INTERVAL in segments else frame + 1
-    return EncodedImage(
-        path, data, (height, width), is_jpeg=True, is_ordinary=True, height_offset=height_offset
-    )
+    return EncodedImage(path, data, (height, width), is_jpeg=True, is_ordinary=True, height_offset=height_offset)
 
 
 def _open_any(path: str, data: bytes) -> EncodedImage:
@@ -155,9 +153,7 @@ def _open_any(path: str, data: bytes) -> EncodedImage:
         is_jpeg = image.format in ('JPEG', 'MPO')
         # Looking for EXIF data decodes some other formats, which must wait for the check of the size.
         orientation = _orientation(image) if is_jpeg else 1
-        return EncodedImage(
-            path, data, image.size if orientation >= 5 else image.size[::-1], is_jpeg, orientation
-        )
+        return EncodedImage(path, data, image.size if orientation >= 5 else image.size[::-1], is_jpeg, orientation)
 
 
 @contextmanager

@@ -25,9 +25,7 @@ class _CircularFilter(BaseTransform):
     def __init__(self, radius: float | Sequence[Mapping] | None, to_float32: bool = False) -> None:
         self.radius = radius
         self.to_float32 = to_float32
-        schedule: Sequence[Mapping] = (
-            radius if isinstance(radius, (list, tuple)) else [dict(share=1, radius=radius)]
-        )
+        schedule: Sequence[Mapping] = radius if isinstance(radius, (list, tuple)) else [dict(share=1, radius=radius)]
         _check_schedule(schedule)
         self._radii = [part['radius'] for part in schedule]
         self._switches = [round(end, 12) for end in accumulate(part['share'] for part in schedule[:-1])]
@@ -83,9 +81,7 @@ class HighPassFilter(_CircularFilter):
     ) -> None:
         super().__init__(radius, to_float32)
         if not (keep_mean or to_float32):
-            raise SetupError(
-                'HighPassFilter with `keep_mean=False` gives negative values: set `to_float32=True`.'
-            )
+            raise SetupError('HighPassFilter with `keep_mean=False` gives negative values: set `to_float32=True`.')
         self.keep_mean = keep_mean
 
     def _filter(self, planes: torch.Tensor, radius: float) -> torch.Tensor:
@@ -96,9 +92,7 @@ class HighPassFilter(_CircularFilter):
 def _check_schedule(schedule: Sequence[Mapping]) -> None:
     for part in schedule:
         if not isinstance(part, Mapping) or set(part) != {'share', 'radius'}:
-            raise SetupError(
-                f'Each part of a radius schedule must be dict(share=..., radius=...): got {part!r}.'
-            )
+            raise SetupError(f'Each part of a radius schedule must be dict(share=..., radius=...): got {part!r}.')
         if not isinstance(part['share'], Real) or not float(part['share']) > 0:
             raise SetupError(f'Each share of a radius schedule must be a positive number: got {part!r}.')
         if part['radius'] is not None:

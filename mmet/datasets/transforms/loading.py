@@ -53,9 +53,7 @@ class LoadImage(BaseTransform):
             results.setdefault('ori_shape', source.shape[:2])
             return source
         if results.get('img_path') is None:
-            raise SetupError(
-                f'{type(self).__name__} needs `img_path` or `img`: the sample has {list(results)}.'
-            )
+            raise SetupError(f'{type(self).__name__} needs `img_path` or `img`: the sample has {list(results)}.')
         path = os.fspath(results['img_path'])
         encoded = open_image(path, self._read(path), self.max_pixels)
         source = encoded if encoded.is_jpeg else encoded.decode()
@@ -118,9 +116,7 @@ class _LoadCrop(LoadImage):
                 window, box = _decode_reduced(source, top, left, height, width, reduction)
                 return set_image(results, resize_image(window, shape, kernel, box))
             source = source.decode(top + height, 1)
-        return set_image(
-            results, resize_image(source[top : top + height, left : left + width], shape, kernel)
-        )
+        return set_image(results, resize_image(source[top : top + height, left : left + width], shape, kernel))
 
 
 @TRANSFORMS.register_module()

@@ -57,9 +57,7 @@ def find_final_size(cfg: Config) -> int:
     sides = {side for shape in shapes for side in shape or ()}
     if len(sides) > 1:
         found = ' and '.join(sorted('×'.join(map(str, shape or ())) for shape in shapes))
-        raise SetupError(
-            f'A curriculum needs square inputs of one size, and the training crop gives {found}.'
-        )
+        raise SetupError(f'A curriculum needs square inputs of one size, and the training crop gives {found}.')
     return sides.pop()
 
 

@@ -54,8 +54,7 @@ class CAFormer(StagedBackbone):
         # timm leaves out the down-sampling between stages of one width.
         if any(width % _HEAD_WIDTH for width in widths[2:]) or len(set(widths)) < len(widths):
             raise SetupError(
-                f'CAFormer needs four different `embed_dims`, the last two multiples of {_HEAD_WIDTH}, '
-                f'not {widths}.'
+                f'CAFormer needs four different `embed_dims`, the last two multiples of {_HEAD_WIDTH}, not {widths}.'
             )
         model = metaformer.MetaFormer(
             in_chans=in_channels,

@@ -57,8 +57,7 @@ class CSWinBlock(nn.Module):
         self.norm1 = nn.LayerNorm(width)
         self.qkv = nn.Linear(width, 3 * width)
         self.attns = nn.ModuleList(
-            StripeAttention(width // len(directions), num_heads // len(directions), vertical)
-            for vertical in directions
+            StripeAttention(width // len(directions), num_heads // len(directions), vertical) for vertical in directions
         )
         self.proj = nn.Linear(width, width)
         self.norm2 = nn.LayerNorm(width)

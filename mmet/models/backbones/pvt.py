@@ -41,9 +41,7 @@ class SpatialReductionAttention(nn.Module):
     def __init__(self, width: int, num_heads: int, reduction: int) -> None:
         super().__init__()
         if width % num_heads:
-            raise SetupError(
-                f'PyramidVisionTransformerV1 cannot share {width} channels among {num_heads} heads.'
-            )
+            raise SetupError(f'PyramidVisionTransformerV1 cannot share {width} channels among {num_heads} heads.')
         self.num_heads = num_heads
         self.reduction = reduction
         self.q = nn.Linear(width, width)
@@ -65,9 +63,7 @@ class SpatialReductionAttention(nn.Module):
 class PVTBlock(nn.Module):
     """A pre-norm block on ``(batch, tokens, width)``."""
 
-    def __init__(
-        self, width: int, num_heads: int, mlp_ratio: int, reduction: int, drop_path_rate: float
-    ) -> None:
+    def __init__(self, width: int, num_heads: int, mlp_ratio: int, reduction: int, drop_path_rate: float) -> None:
         super().__init__()
         self.norm1 = nn.LayerNorm(width, eps=1e-6)
         self.attn = SpatialReductionAttention(width, num_heads, reduction)
@@ -112,13 +108,9 @@ class PVTStage(nn.Module):
         return run_blocks(self.blocks, x, grid, with_cp=self.with_cp), grid
 
     def _resize(self, pos_embed: Tensor, side: int, grid: tuple[int, int]) -> Tensor:
-        return resize_pos_embed(pos_embed, (side, side), grid, 'bilinear', self.num_extra_tokens).to(
-            pos_embed.dtype
-        )
+        return resize_pos_embed(pos_embed, (side, side), grid, 'bilinear', self.num_extra_tokens).to(pos_embed.dtype)
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any
-    ) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         """Resize the position embedding of a checkpoint with another ``img_size``."""
         key = f'{prefix}pos_embed'
         if key in state_dict and state_dict[key].shape[1] != self.pos_embed.shape[1]:

@@ -81,9 +81,7 @@ class AdaptiveWindowAttention(BaseModule):
         if apart is not None:
             # Fused kernels take four dimensions. With windows counted as heads, one bias serves the batch.
             bias = torch.where(apart, bias + _MASKED, bias).flatten(0, 1)
-            query, key, value = (
-                part.reshape(x.shape[0], bias.shape[0], tokens, -1) for part in (query, key, value)
-            )
+            query, key, value = (part.reshape(x.shape[0], bias.shape[0], tokens, -1) for part in (query, key, value))
         if x.is_cpu and bias.requires_grad:
             # No fused CPU kernel learns a bias, and torch's fallback spends passes on fully masked rows.
             scores = (query * msa.scale) @ key.transpose(2, 3)
@@ -185,9 +183,7 @@ class AdaptiveSwinTransformer(SwinTransformer):
                 del state_dict[key]
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _prepare_relative_position_bias_table(
-        self, state_dict: dict[str, Tensor], prefix: str, *_: Any
-    ) -> None:
+    def _prepare_relative_position_bias_table(self, state_dict: dict[str, Tensor], prefix: str, *_: Any) -> None:
         """Resize the tables of a checkpoint with another window. The stock way needs SciPy before 1.14."""
         for name, msa in self.named_modules():
             key = f'{prefix}{name}.relative_position_bias_table'

@@ -68,9 +68,7 @@ class AdaptiveMAE(MAE):
         """Mask the images at random. Return each patch's prediction, and a mask that is 1 where hidden."""
         patch, (height, width) = self.backbone.total_stride, inputs.shape[2:]
         if height % patch or width % patch:
-            raise SetupError(
-                f'MAE needs sides that are multiples of its patch size, {patch}, not {height}×{width}.'
-            )
+            raise SetupError(f'MAE needs sides that are multiples of its patch size, {patch}, not {height}×{width}.')
         latent, mask, ids_restore = self.backbone(inputs)
         return self.neck(latent, ids_restore, (height // patch, width // patch)), mask
 

@@ -15,15 +15,11 @@ def write_images(root, *names, side=8):
 
 
 def write_classes(root, classes=('cat', 'dog', 'fox'), count=2, splits=('train', 'val'), side=8):
-    names = [
-        f'{split}/{name}/{number}.png' for split in splits for name in classes for number in range(count)
-    ]
+    names = [f'{split}/{name}/{number}.png' for split in splits for name in classes for number in range(count)]
     return write_images(root, *names, side=side)
 
 
 def rows(dataset):
     """Return each sample's path, from the folder of the images, and its label."""
     infos = map(dataset.get_data_info, range(len(dataset)))
-    return [
-        (Path(i['img_path']).relative_to(dataset.img_prefix).as_posix(), i.get('gt_label')) for i in infos
-    ]
+    return [(Path(i['img_path']).relative_to(dataset.img_prefix).as_posix(), i.get('gt_label')) for i in infos]

@@ -34,8 +34,7 @@ def test_erasing_covers_the_stock_box(mode):
     settings = dict(erase_prob=0.7, mode=mode, fill_color=(200, 150, 100), fill_std=5)
     for seed in range(20):
         ours, stock = (
-            seeded(kind(**settings), np.zeros_like(COLOUR), seed)['img']
-            for kind in (FastRandomErasing, RandomErasing)
+            seeded(kind(**settings), np.zeros_like(COLOUR), seed)['img'] for kind in (FastRandomErasing, RandomErasing)
         )
         np.testing.assert_array_equal(ours > 0, stock > 0)
 
@@ -55,9 +54,7 @@ def test_erasing_noise_has_the_stock_distribution(std):
 
 
 @pytest.mark.parametrize('img', IMAGES)
-@pytest.mark.parametrize(
-    'targets', [dict(gt_label=3), dict(gt_label=[2]), dict(gt_label=0, gt_score=[1.0]), {}]
-)
+@pytest.mark.parametrize('targets', [dict(gt_label=3), dict(gt_label=[2]), dict(gt_label=0, gt_score=[1.0]), {}])
 def test_packing_equals_stock(img, targets):
     results = dict(img=img, img_path='a.jpg', **targets)
     ours, stock = FastPackInputs()(results), PackInputs()(results)

@@ -121,9 +121,7 @@ def test_other_formats_are_turned_upright_once(name, tmp_path):
     assert results['ori_shape'] == (80, 60)
 
 
-@pytest.mark.parametrize(
-    'options', [*(dict(subsampling=kind) for kind in range(3)), dict(restart_marker_rows=1)]
-)
+@pytest.mark.parametrize('options', [*(dict(subsampling=kind) for kind in range(3)), dict(restart_marker_rows=1)])
 @pytest.mark.parametrize('reduction', [1, 2, 8])
 def test_decoding_that_stops_early_gives_the_same_rows(options, reduction, tmp_path):
     path = save(tmp_path / 'a.jpg', Image.fromarray(picture(203, 50)), **options)
@@ -198,9 +196,7 @@ def test_crop_boxes_have_the_stock_distribution(tmp_path):
 @pytest.mark.parametrize(('side', 'reduction'), [(224, 1), (576, 1), (1152, 2), (2304, 4)])
 def test_the_fast_path_meets_the_aliasing_limits(side, reduction, tmp_path, monkeypatch):
     reductions, decode = [], decoding.EncodedImage.decode
-    monkeypatch.setattr(
-        decoding.EncodedImage, 'decode', lambda *args: reductions.append(args[2]) or decode(*args)
-    )
+    monkeypatch.setattr(decoding.EncodedImage, 'decode', lambda *args: reductions.append(args[2]) or decode(*args))
 
     def energy_let_through(low, high):
         img = as_image(band_noise(side, low, high))
