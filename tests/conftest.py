@@ -27,5 +27,5 @@ def quick_runners():
     """Each Runner asks the compilers for their versions and prettifies its config: longer than a tiny run."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr('mmengine.runner.runner.collect_env', dict)
-        patch.setattr('mmengine.config.config.FormatCode', lambda text, **_: (text, False))
+        patch.setattr('mmengine.config.config.FormatCode', lambda text, **_: (text, False), raising=False)
         yield

@@ -20,7 +20,6 @@ from mmet.errors import SetupError
 
 from .batches import BatchMaker
 from .sampler import Ticket
-from .workers import OutliveSigterm
 
 # One stream of tickets feeds the whole run: there is no short last batch, and the workers always persist.
 _WITHOUT_EFFECT = ('drop_last', 'persistent_workers', 'disable_subprocess_warning')
@@ -68,11 +67,11 @@ class CurriculumLoader:
         options['pin_memory'] = options.get('pin_memory', True) and get_device() not in ('cpu', 'mps')
         if not self.num_workers:
             options.pop('prefetch_factor', None)
-        self._loader = DataLoader(
+        self.torch_loader = DataLoader(
             self._maker,
             batch_size=None,
             sampler=self._feed,
-            worker_init_fn=OutliveSigterm(_function(init) if init else None),
+            worker_init_fn=_function(init) if init else None,
             persistent_workers=self.num_workers > 0,
             generator=torch.Generator(),  # Or starting the workers would draw from the global one.
             **options,
@@ -90,7 +89,7 @@ class CurriculumLoader:
     def load(self, tickets: Iterable[Ticket]) -> Iterator[tuple[Ticket, Any]]:
         """Yield each ticket with its micro-batch. The workers run ahead through ``tickets``."""
         self._feed.tickets = tickets
-        for parcel in self._loader:
+        for parcel in self.torch_loader:
             yield parcel.open()
 
     def sample(self, indices: Any, stage: Any) -> Any:
@@ -99,18 +98,6 @@ class CurriculumLoader:
         ones = np.ones(len(indices), np.float32)
         ticket = Ticket(stage, indices, indices, ones > 0, False, ones, 1.0, True)
         return self._maker[ticket].open()[1]
-
-    def close(self) -> None:
-        """Stop the workers."""
-        stop_workers(self._loader)
-
-
-def stop_workers(loader: Any) -> None:
-    """Stop a torch loader's persistent workers. It starts new ones if it is iterated again."""
-    iterator = getattr(loader, '_iterator', None)
-    if iterator is not None:
-        iterator._shutdown_workers()
-        loader._iterator = None
 
 
 def build_dataset(config: Any) -> Any:

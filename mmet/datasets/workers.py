@@ -2,35 +2,44 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import signal
-import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from torch.utils.data import DataLoader
 
 
-@dataclass(frozen=True)
-class OutliveSigterm:
-    """A ``worker_init_fn`` after which a worker obeys SIGTERM from its parent only.
+@contextmanager
+def shielded_workers(*loaders: Any) -> Iterator[None]:
+    """Inside, the workers that these torch loaders start ignore SIGTERM. At the end, they are stopped.
 
     torchrun and Slurm signal every process of a job. A worker that died of it would crash the step that the
     main process has to finish before it can checkpoint. Workers still end when their parent does.
-
-    Attributes:
-        then: The ``worker_init_fn`` to call as well.
     """
+    shielded = multiprocessing.RawValue('b', True)
+    inits = {loader: loader.worker_init_fn for loader in loaders if isinstance(loader, DataLoader)}
+    for loader, init in inits.items():
+        loader.worker_init_fn = partial(_init_worker, shielded, init)
+    try:
+        yield
+    finally:
+        shielded.value = False  # At exit, Python ends any worker that is left with SIGTERM, and waits for it.
+        for loader, init in inits.items():
+            loader.worker_init_fn = init
+            if loader._iterator is not None:
+                loader._iterator._shutdown_workers()
+                loader._iterator = None
 
-    then: Callable[[int], None] | None = None
 
-    def __call__(self, worker: int) -> None:
-        if hasattr(signal, 'sigwaitinfo'):
-            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
-            threading.Thread(target=_exit_when_told_by, args=(os.getppid(),), daemon=True).start()
-        if self.then is not None:
-            self.then(worker)
+def _init_worker(shielded: Any, init: Callable[[int], None] | None, worker: int) -> None:
+    def on_sigterm(*_: Any) -> None:
+        if not shielded.value:
+            os._exit(0)
 
-
-def _exit_when_told_by(parent: int) -> None:
-    while signal.sigwaitinfo({signal.SIGTERM}).si_pid != parent:
-        pass
-    os._exit(0)
+    signal.signal(signal.SIGTERM, on_sigterm)
+    if init is not None:
+        init(worker)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import signal
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
@@ -17,9 +16,9 @@ from mmengine.runner.utils import calc_dynamic_intervals
 from mmet.curriculum import Plan, Step
 from mmet.datasets import CurriculumSampler, ReplayBufferDataset
 from mmet.datasets.infobatch import InfoBatch
-from mmet.datasets.loader import CurriculumLoader, stop_workers
+from mmet.datasets.loader import CurriculumLoader
 from mmet.datasets.seeding import seed_step
-from mmet.datasets.workers import OutliveSigterm
+from mmet.datasets.workers import shielded_workers
 from mmet.errors import CheckpointError, SetupError
 
 from .checkpointing import SafeCheckpointHook
@@ -147,7 +146,8 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
     def run(self) -> Any:
         """Train to the end of the plan, and return the model."""
         self._prepare()
-        with self._running():
+        loaders = self.dataloader.torch_loader, getattr(self.runner.val_loop, 'dataloader', None)
+        with self._guard.catching_sigterm(), shielded_workers(*loaders):
             self.runner.call_hook('before_train')
             self._train()
             self.runner.call_hook('after_train')
@@ -279,18 +279,6 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         self.feed = StepFeed(self.dataloader, sampler, self._iter)
         self._guard = Guard()
         self._started = time.perf_counter() - elapsed
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        val_loader: Any = getattr(self.runner.val_loop, 'dataloader', None)
-        if hasattr(val_loader, 'worker_init_fn'):
-            val_loader.worker_init_fn = OutliveSigterm(val_loader.worker_init_fn)
-        try:
-            with self._guard.catching_sigterm():
-                yield
-        finally:
-            self.dataloader.close()
-            stop_workers(val_loader)
 
     def _resume(self) -> float:
         state = self._adopt_plan()

@@ -76,12 +76,12 @@ class AdaptiveWindowAttention(BaseModule):
         """Attend within each run of ``window``² tokens of ``(batch, tokens, channels)``."""
         msa, tokens = self.w_msa, window * window
         qkv = msa.qkv(x).view(-1, tokens, 3, msa.num_heads, x.shape[-1] // msa.num_heads)
-        query, key, value = (part.transpose(1, 2) for part in qkv.unbind(2))
+        query, key, value = [part.transpose(1, 2) for part in qkv.unbind(2)]
         bias = position_bias(msa.relative_position_bias_table, self.window_size, window).to(qkv.dtype)
         if apart is not None:
             # Fused kernels take four dimensions. With windows counted as heads, one bias serves the batch.
             bias = torch.where(apart, bias + _MASKED, bias).flatten(0, 1)
-            query, key, value = (part.reshape(x.shape[0], bias.shape[0], tokens, -1) for part in (query, key, value))
+            query, key, value = [part.reshape(x.shape[0], bias.shape[0], tokens, -1) for part in (query, key, value)]
         if x.is_cpu and bias.requires_grad:
             # No fused CPU kernel learns a bias, and torch's fallback spends passes on fully masked rows.
             scores = (query * msa.scale) @ key.transpose(2, 3)
