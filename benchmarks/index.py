@@ -1,6 +1,6 @@
 """Start-up time and memory for a made-up list as long as ImageNet-22K. Linux only.
 
-    python benchmarks/index.py [--files 14000000] [--stock]
+    python -m benchmarks.index [--files 14000000] [--stock]
 
 Each row is measured in a process of its own. Memory is what that process alone holds (its private, written
 pages); the mapped index is shared by all ranks and workers of a machine, and is given once, as a file.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import itertools
 import os
 import statistics
@@ -20,7 +21,9 @@ from mmet.engine.launch import build_runner
 
 from ._timing import compare, interleave, make_parser, report
 
-_IMAGES = 3840
+_IMAGES, _REPEAT = 384, 10
+# On images this small the model is nearly free, so a loop's own cost stands out from the noise.
+_TINY = 16
 _NAMES = itertools.count()
 
 
@@ -37,12 +40,11 @@ class _StepLog(Hook):
         self._clock = time.perf_counter()
 
 
-def _runner(root: Path, repeat: int = 1, workers: int = 0, **train_cfg: Any) -> Any:
+def _runner(root: Path, repeat: int = 1, options: dict[str, Any] | None = None, **train_cfg: Any) -> Any:
     """The small ResNet on generated images, with no validation; under the stock loop if ``train_cfg`` is empty."""
-    cfg = load_config('custom/resnet_112px.py', data_root=root)
+    cfg = load_config('custom/resnet_112px.py', {'train_dataloader.num_workers': 0, **(options or {})}, root)
     cfg.update(work_dir=str(root / 'work'), experiment_name=f'loop{next(_NAMES)}', log_level='ERROR')
     cfg.val_cfg = cfg.val_dataloader = cfg.val_evaluator = cfg.default_hooks.checkpoint = None
-    cfg.train_dataloader.num_workers = workers
     cfg.train_dataloader.dataset = dict(type='RepeatDataset', dataset=cfg.train_dataloader.dataset, times=repeat)
     cfg.train_cfg.update(train_cfg)
     if not train_cfg:
@@ -79,7 +81,8 @@ class _Turns(Hook):
 
 def _long_run(root: Path, epochs: float) -> dict[str, Any]:
     """Train ET++ with a worker, and read the cost of each stage switch and the memory from its steps."""
-    runner, log = _runner(root, workers=1, curriculum='et++', max_epochs=epochs), _StepLog()
+    options = {'train_dataloader.num_workers': 1, 'train_dataloader.batch_size': 8}
+    runner, log = _runner(root, options=options, curriculum='et++', max_epochs=epochs), _StepLog()
     runner.register_hook(log)
     runner.train()
     stages = [list(rows) for _, rows in itertools.groupby(log.rows, key=lambda row: row[0])]
@@ -96,29 +99,36 @@ def _long_run(root: Path, epochs: float) -> dict[str, Any]:
     )
 
 
+def _race(runners: dict[str, Any], args: argparse.Namespace) -> dict[str, list[float]]:
+    # Two at a time: the middle one of three would always find the processor's caches cold.
+    return interleave({name: _Turns(runner).step for name, runner in runners.items()}, args)
+
+
 def main() -> None:
-    parser = make_parser(__doc__, 'loop', rounds=60)
-    parser.add_argument('--epochs', type=float, default=2, help='the budget of the ET++ run')
+    parser = make_parser(__doc__, 'loop', rounds=120)
+    parser.add_argument('--epochs', type=float, default=25, help='the budget of the ET++ run')
     args = parser.parse_args()
     if args.device == 'cpu':
         os.environ['CUDA_VISIBLE_DEVICES'] = ''  # A Runner takes a GPU if it sees one.
     torch.set_num_threads(args.threads)
     with tempfile.TemporaryDirectory() as folder:
-        root = generate(Path(folder), 384, 6)
-        repeat = _IMAGES // 384
-        long_run = _long_run(root, args.epochs * repeat)
-        baseline: dict[str, Any] = dict(curriculum='baseline', max_epochs=8)
-        runners = {
-            'stock loop': _runner(root, repeat),
-            'our loop': _runner(root, repeat, **baseline),
-            'our loop, 10x the data': _runner(root, 10 * repeat, **baseline),
-        }
-        seconds = interleave({name: _Turns(runner).step for name, runner in runners.items()}, args)
-    rows = [
-        compare(seconds, 'stock loop', 'stock loop'),
-        compare(seconds, 'our loop', 'stock loop', target=0.98),
-        compare(seconds, 'our loop, 10x the data', 'our loop'),
-    ]
+        root = generate(Path(folder), _IMAGES, 6)
+        long_run = _long_run(root, args.epochs)
+        ours: dict[str, Any] = dict(curriculum='baseline', max_epochs=8)
+        tiny = {'train_dataloader.dataset.pipeline.0.size': _TINY}
+        small = dict(ours, final_size=_TINY)
+        races = [
+            {'stock loop': _runner(root, _REPEAT), 'our loop': _runner(root, _REPEAT, **ours)},
+            {'stock loop, tiny': _runner(root, _REPEAT, tiny), 'our loop, tiny': _runner(root, _REPEAT, tiny, **small)},
+            {
+                '1x the data, tiny': _runner(root, _REPEAT, tiny, **small),
+                '10x the data, tiny': _runner(root, 10 * _REPEAT, tiny, **small),
+            },
+        ]
+        rows = []
+        for runners in races:
+            seconds, (peer, name) = _race(runners, args), runners
+            rows += [compare(seconds, peer, peer), compare(seconds, name, peer, 0.98 if name == 'our loop' else None)]
     report("The small ResNet under 'baseline', with one pipeline and model", rows, args, unit='steps', **long_run)
     print(f'\nAn ET++ run of {long_run["steps"]:,} steps.')
     print(f'Extra seconds at each stage switch: {long_run["switch_seconds"]}')

@@ -1,6 +1,6 @@
 """Dry-run ``--curriculum et++`` on the smallest config of each ImageNet classification family in MMPretrain.
 
-    python benchmarks/stock_families.py [--results FILE] [FAMILY ...]
+    python -m benchmarks.stock_families [--results FILE] [FAMILY ...]
 
 Each config trains on made-up images at batch 2, for at least one optimizer step at each size, and then
 validates. One runs at a time. Results are saved as they come, so a second call goes on where the first

@@ -27,5 +27,17 @@ def quick_runners():
     """Each Runner asks the compilers for their versions and prettifies its config: longer than a tiny run."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr('mmengine.runner.runner.collect_env', dict)
-        patch.setattr('mmengine.config.config.FormatCode', lambda text, **_: (text, False), raising=False)
+        for module in ('mmengine.config.config', 'yapf.yapflib.yapf_api'):  # The OneDL fork imports it late.
+            patch.setattr(f'{module}.FormatCode', lambda text, **_: (text, False), raising=False)
         yield
+
+
+@pytest.fixture(scope='module', autouse=True)
+def no_leftover_runner():
+    """A Runner's scope, logger and visualiser stay current. Each file starts without, whatever ran before it."""
+    # Not at the top: torch must see OMP_NUM_THREADS first.
+    from mmengine import DefaultScope, MessageHub, MMLogger
+    from mmengine.visualization import Visualizer
+
+    for manager in (DefaultScope, MMLogger, MessageHub, Visualizer):
+        manager._instance_dict.clear()

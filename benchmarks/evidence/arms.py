@@ -44,8 +44,8 @@ ARMS = {
     'fast': Arm('ET++, fast path', 'et++', BUDGET_SHARE),
     'replay': Arm('ET++, fast path, replay', 'et++', BUDGET_SHARE, replay=True),
     'infobatch': Arm('ET++, fast path, InfoBatch', 'et++', BUDGET_SHARE, infobatch=True),
-    'half': Arm('ET++, fast path, 1/2 budget', 'et++', 1 / 2),
     'third': Arm('ET++, fast path, 1/3 budget', 'et++', 1 / 3),
+    'sixth': Arm('ET++, fast path, 1/6 budget', 'et++', 1 / 6),
 }
 
 _STOCK_NAMES = {

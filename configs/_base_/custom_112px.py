@@ -2,6 +2,7 @@
 _base_ = ['default_runtime.py']
 
 num_classes_from_data = True
+model_core_share = 0.5  # With no GPU, the other cores are for the loader.
 data_preprocessor = dict(
     type='CurriculumDataPreprocessor',
     mean=[123.675, 116.28, 103.53],

@@ -30,5 +30,6 @@ def run(args: argparse.Namespace) -> None:
     baseline, ours = runs = compare(root, work_dir, args.epochs, args.images, val)
     print(f'\n{format_report(runs)}')
     speedup = baseline.points[-1].wall_time / ours.points[-1].wall_time
-    print(f'Speed-up on the clock: {speedup:.2f}x. This is one seed of a small run on {data}.')
+    print(f'Speed-up on the clock: {speedup:.2f}x. This is one seed of a short run on {data}.')
+    print('Short runs flatter the accuracy of ET++, which takes more steps on weaker augmentation.')
     print('Plot:', write_report(runs, work_dir, f'The baseline and ET++ on {data}'))

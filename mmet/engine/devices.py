@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
+import torch
 from mmengine.device import get_device
+
+from mmet.errors import SetupError
 
 from .config_tree import type_name
 
@@ -21,3 +25,17 @@ def drop_amp_without_gpu(runner: Any) -> None:
         plain = {key: value for key, value in runner.optim_wrapper.items() if key not in amp_only}
         runner.optim_wrapper = {**plain, 'type': 'OptimWrapper'}
         runner.logger.info('There is no GPU: training in full precision instead of AMP.')
+
+
+def share_cores(share: float | None) -> None:
+    """With no GPU, give the model this share of the cores, unless OMP_NUM_THREADS says otherwise.
+
+    torch's threads spin while they wait. If they fill the machine, they and the loader's workers slow each other.
+    """
+    if share is None:
+        return
+    if not (isinstance(share, (int, float)) and 0 < share <= 1):
+        raise SetupError(f'model_core_share must be above 0 and at most 1, not {share!r}.')
+    if lacks_accelerator() and 'OMP_NUM_THREADS' not in os.environ:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
+        torch.set_num_threads(max(1, min(int(cores * share), torch.get_num_threads())))

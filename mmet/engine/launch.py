@@ -18,7 +18,7 @@ from mmet.weights import read_checkpoint
 
 from .checkpoint_files import has_checkpoint
 from .checkpointing import SafeCheckpointHook
-from .devices import drop_amp_without_gpu, lacks_accelerator
+from .devices import drop_amp_without_gpu, lacks_accelerator, share_cores
 from .recipe import unwrap
 
 
@@ -61,6 +61,7 @@ class PortableRunner(Runner):
 
 def build_runner(cfg: Any) -> Any:
     """Build the Runner of a config, with safe checkpoints and with the fallbacks for a machine without GPUs."""
+    share_cores(cfg.get('model_core_share'))
     for loader in loaders_of(cfg):
         if not loader.get('num_workers'):
             loader.pop('prefetch_factor', None)

@@ -13,6 +13,7 @@ from mmengine.runner import Runner
 
 from mmet.cli import main
 from mmet.engine.config import default_work_dir, load_config
+from mmet.engine.devices import share_cores
 from tests.commands import REPO, make_folder, run
 from tests.engine.tiny import load, recorded, tiny_config
 
@@ -168,3 +169,15 @@ def test_the_demo_runs_on_a_folder(data, tmp_path, capsys):
     report = json.loads((tmp_path / 'report.json').read_text())
     assert [run['final']['compute'] for run in report['runs']] == pytest.approx([3, 2], abs=0.13)
     assert 'synthetic' not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(('variable', 'expected'), [(None, [4]), ('8', [])])
+def test_a_cpu_run_leaves_cores_to_the_loader(monkeypatch, variable, expected):
+    chosen = []
+    monkeypatch.setattr('mmet.engine.devices.lacks_accelerator', lambda: True)
+    monkeypatch.setattr('os.sched_getaffinity', lambda _: range(8), raising=False)
+    monkeypatch.setattr(torch, 'get_num_threads', lambda: 8)
+    monkeypatch.setattr(torch, 'set_num_threads', chosen.append)
+    monkeypatch.setenv('OMP_NUM_THREADS', variable) if variable else monkeypatch.delenv('OMP_NUM_THREADS')
+    share_cores(0.5)
+    assert chosen == expected

@@ -3,9 +3,6 @@ import gc
 import json
 import os
 import signal
-import socket
-import subprocess
-import sys
 from collections import defaultdict
 from pathlib import Path
 
@@ -21,6 +18,7 @@ from mmet.cli import main
 from mmet.errors import SetupError
 from mmet.search import Search, SearchSettings
 from mmet.search.fraction import DatasetFraction
+from tests import commands
 from tests.engine import tiny
 
 SETTINGS = dict(stages=3, sizes=(12, 16, 24), finetune_epochs=0.5)
@@ -306,14 +304,8 @@ def test_a_fraction_keeps_each_class_in_proportion():
 def test_two_ranks_find_what_one_does(tmp_path):
     options = dict(train_cfg__total_batch_size=8, train_cfg__max_epochs=2)
     tiny.tiny_config('unused', **options).dump(tmp_path / 'tiny.py')
-    with socket.socket() as probe:
-        probe.bind(('127.0.0.1', 0))
-        port = probe.getsockname()[1]
-    command = [tiny.REPO / 'tools/dist_search.sh', tmp_path / 'tiny.py', '2', '--work-dir', tmp_path / 'two']
-    command += ['--stages', '3', '--sizes', '16', '24', '--finetune-epochs', '0.5']
-    environment = {**os.environ, 'PORT': str(port), 'PYTHON': sys.executable}
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
-    assert done.returncode == 0, done.stderr
+    command = [commands.REPO / 'tools/dist_search.sh', tmp_path / 'tiny.py', 2, '--work-dir', tmp_path / 'two']
+    done = commands.run(*command, '--stages', 3, '--sizes', 16, 24, '--finetune-epochs', 0.5)
     assert done.stdout.count('The curriculum:') == 1
 
     alone = search(tmp_path / 'one', tiny.tiny_config('unused', **options), sizes=(16, 24)).run()
