@@ -21,7 +21,7 @@ def shielded_workers(*loaders: Any) -> Iterator[None]:
     main process has to finish before it can checkpoint. Workers still end when their parent does.
     """
     shielded = multiprocessing.RawValue('b', True)
-    inits = {loader: loader.worker_init_fn for loader in loaders if isinstance(loader, DataLoader)}
+    inits: dict[Any, Any] = {loader: loader.worker_init_fn for loader in loaders if isinstance(loader, DataLoader)}
     for loader, init in inits.items():
         loader.worker_init_fn = partial(_init_worker, shielded, init)
     try:
