@@ -1,10 +1,7 @@
 """Pre-train with ET++, export, train a detector or a segmenter, resume it and evaluate it."""
 
 import importlib.util
-import os
 import runpy
-import socket
-import subprocess
 import sys
 from pathlib import Path
 
@@ -14,6 +11,7 @@ from mmengine.hooks import RuntimeInfoHook
 
 from mmet.cli import main
 from mmet.engine.data_root import use_data_root
+from tests import commands
 from tests.transfer import shapes, tiny
 from tests.transfer.tiny import mmet
 
@@ -170,18 +168,8 @@ def test_our_tools_and_the_toolboxes_own_train_resume_and_test(
 
 def test_dist_train_spans_two_ranks(tmp_path, data, pretrained):
     config, toolbox = write_config(CASCADE, tmp_path, data, steps=2)
-    with socket.socket() as probe:
-        probe.bind(('127.0.0.1', 0))
-        port = probe.getsockname()[1]
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ['PATH']])
     flags = ['--work-dir', tmp_path / 'run', '--cfg-options', f'{OPTION}={pretrained(CASCADE)}']
-    result = subprocess.run(
-        ['bash', TOOLS / 'dist_train.sh', config, '2', *flags],
-        env={**os.environ, 'PORT': str(port), 'PATH': path},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stderr[-3000:]
+    result = commands.run(TOOLS / 'dist_train.sh', config, 2, *flags)
     assert 'coco/segm_mAP' in result.stdout
     # Two ranks take the four images in one step.
     assert torch.load(tmp_path / 'run' / 'epoch_1.pth', weights_only=True)['meta']['iter'] == 1
