@@ -73,5 +73,7 @@ def _draw_predictions(cfg: Config, args: argparse.Namespace) -> None:
         hook.update(draw=True)
         if args.show_dir:
             cfg.visualizer.save_dir = args.show_dir
+    elif args.tta:
+        raise SetupError('MMPretrain cannot draw the several views of --tta. Use --show or --show-dir without it.')
     else:
         hook.update(enable=True, out_dir=args.show_dir)

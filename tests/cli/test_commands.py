@@ -62,6 +62,7 @@ def test_plan_prints_nothing_but_json(capsys, tmp_path, monkeypatch):
         ([*PLAN[:-1], '3'], '3 ranks cannot share total_batch_size=4096'),
         ([*PLAN, '--cfg-options', 'train_cfg.curriculum=[(0.5,100),(0.5,224)]'], 'Use 96 or 128'),
         (['test', 'custom/resnet_112px.py', 'x.pth', '--out', 'x.json'], '--out-item metrics'),
+        (['test', 'custom/resnet_112px.py', 'x.pth', '--tta', '--show-dir', 'd'], 'cannot draw'),
     ],
 )
 def test_a_mistake_gets_one_line(arguments, message, capsys, tmp_path, monkeypatch):
@@ -93,6 +94,9 @@ def test_the_custom_configs_learn_a_folder_and_test_agrees(name, data, tmp_path)
     last = (tmp_path / 'last_checkpoint').read_text()
     assert main(['test', common[0], last, *common[1:], '--out', str(tmp_path / 'm.json'), '--out-item', 'metrics']) == 0
     assert json.loads((tmp_path / 'm.json').read_text()) == history[-1]['metrics']
+    if name == 'resnet':
+        assert main(['test', common[0], last, *common[1:], '--show-dir', str(tmp_path / 'shown'), '--interval=4']) == 0
+        assert len(list((tmp_path / 'shown').iterdir())) == 1
 
 
 def test_test_takes_the_ema_weights_whole_or_stops(tmp_path, capsys):
