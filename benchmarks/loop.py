@@ -1,8 +1,9 @@
-"""What the curriculum loop itself costs: beside the stock loop, at a stage switch, and as the data grows."""
+"""What the curriculum loop itself costs: beside the stock loop, at a stage switch, and as the data grows. For Linux."""
 
 from __future__ import annotations
 
 import argparse
+import ctypes
 import itertools
 import os
 import statistics
@@ -99,6 +100,13 @@ def _long_run(root: Path, epochs: float) -> dict[str, Any]:
     )
 
 
+def _level_the_heap() -> None:
+    """Give all threads one glibc heap that never shrinks, so that neither loop pays more for page faults."""
+    trim_threshold, mmap_max, arena_max = -1, -4, -8
+    for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+        ctypes.CDLL(None).mallopt(option, value)
+
+
 def _race(runners: dict[str, Any], args: argparse.Namespace) -> dict[str, list[float]]:
     # Two at a time: the middle one of three would always find the processor's caches cold.
     return interleave({name: _Turns(runner).step for name, runner in runners.items()}, args)
@@ -114,6 +122,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         root = generate(Path(folder), _IMAGES, 6)
         long_run = _long_run(root, args.epochs)
+        _level_the_heap()
         ours: dict[str, Any] = dict(curriculum='baseline', max_epochs=8)
         tiny = {'train_dataloader.dataset.pipeline.0.size': _TINY}
         small = dict(ours, final_size=_TINY)
