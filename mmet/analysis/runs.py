@@ -10,14 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mmet.engine.history import FILE_NAME, FORMAT_VERSION
 from mmet.errors import SetupError
 
 from .metrics import TOP1, choose_metric
 from .output import printable
 from .stock_logs import read_stock_logs
-
-_HISTORY_FILE = 'history.jsonl'
-_HISTORY_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -59,14 +57,14 @@ def read_run(work_dir: str | Path, name: str | None = None, metric: str | None =
     work_dir = Path(work_dir).expanduser()
     if not work_dir.is_dir():
         raise SetupError(f'{work_dir} is not a folder. Give the work directory of a run.')
-    history = work_dir / _HISTORY_FILE
+    history = work_dir / FILE_NAME
     try:
         records = _read_history(history) if history.is_file() else read_stock_logs(work_dir)
     except OSError as error:
         raise SetupError(f'Cannot read {error.filename}: {error.strerror}.') from error
     if not records:
         raise SetupError(
-            f'{work_dir} holds no validation, in {_HISTORY_FILE} or in a training log. '
+            f'{work_dir} holds no validation, in {FILE_NAME} or in a training log. '
             'Give the work directory of a run that has validated at least once.'
         )
     try:
@@ -104,7 +102,7 @@ def _read_history(path: Path) -> list[dict[str, Any]]:
             if number == len(lines):
                 break  # The run is writing this line, or was killed while it did.
             record = None
-        if isinstance(record, dict) and record.get('format_version', _HISTORY_VERSION) != _HISTORY_VERSION:
+        if isinstance(record, dict) and record.get('format_version', FORMAT_VERSION) != FORMAT_VERSION:
             raise SetupError(f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.')
         if not _is_validation(record):
             raise SetupError(f'{path}, line {number}, is not the record of a validation. Mend or remove it.')
