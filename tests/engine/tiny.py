@@ -102,6 +102,19 @@ class Countdown(BaseMetric):
         return dict(loss=1000 - MessageHub.get_current_instance().get_info('iter'))
 
 
+@METRICS.register_module(force=True)
+class Confidence(BaseMetric):
+    """The mean probability of the true class, which tells trials apart where accuracy is 100% for all."""
+
+    default_prefix = 'true_class'
+
+    def process(self, data_batch, data_samples):
+        self.results += [float(sample['pred_score'][sample['gt_label']]) for sample in data_samples]
+
+    def compute_metrics(self, results):
+        return dict(confidence=100 * sum(results) / len(results))
+
+
 class Interrupted(Exception):
     pass
 

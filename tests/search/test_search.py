@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 import torch
 from mmengine.config import Config
-from mmengine.evaluator import BaseMetric
 from mmengine.hooks import Hook
-from mmpretrain.registry import HOOKS, METRICS
+from mmpretrain.registry import HOOKS
 
 from mmet.cli import main
 from mmet.errors import SetupError
@@ -22,19 +21,6 @@ from tests import commands
 from tests.engine import tiny
 
 SETTINGS = dict(stages=3, sizes=(12, 16, 24), finetune_epochs=0.5)
-
-
-@METRICS.register_module(force=True)
-class Confidence(BaseMetric):
-    """The mean probability of the true class, which tells trials apart where accuracy is 100% for all."""
-
-    default_prefix = 'true_class'
-
-    def process(self, data_batch, data_samples):
-        self.results += [float(sample['pred_score'][sample['gt_label']]) for sample in data_samples]
-
-    def compute_metrics(self, results):
-        return dict(confidence=100 * sum(results) / len(results))
 
 
 @HOOKS.register_module(force=True)
