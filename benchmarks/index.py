@@ -23,7 +23,7 @@ import numpy as np
 from mmengine.logging import MMLogger
 
 from mmet.curriculum import Batching, make_curriculum, make_plan
-from mmet.datasets.sampler import CurriculumSampler
+from mmet.datasets.loading.sampler import CurriculumSampler
 from mmet.datasets.sources import FolderDataset, cache
 
 CLASSES = 19_167

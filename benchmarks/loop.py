@@ -17,8 +17,8 @@ import torch
 from mmengine.hooks import Hook
 
 from mmet.demo.synthetic import generate
-from mmet.engine.config import load_config
-from mmet.engine.launch import build_runner
+from mmet.engine.config.reading import load_config
+from mmet.engine.launch.runner import build_runner
 
 from ._timing import compare, interleave, make_parser, report
 

@@ -18,9 +18,9 @@ from mmengine.hooks import Hook
 from mmengine.runner import find_latest_checkpoint
 
 from mmet.curriculum import Plan
-from mmet.engine.config import load_config
-from mmet.engine.launch import build_runner
-from mmet.engine.planning import plan_from_config
+from mmet.engine.config.reading import load_config
+from mmet.engine.launch.runner import build_runner
+from mmet.engine.planning.settings import plan_from_config
 from mmet.functional import lanczos_resize
 
 WIDTH = 64

@@ -20,7 +20,7 @@ from PIL import Image
 from timm.data import create_transform
 
 from mmet.curriculum import SampleStage, use_stage
-from mmet.datasets.replay import ReplayBufferDataset
+from mmet.datasets.loading.replay import ReplayBufferDataset
 
 from ._timing import compare, interleave, make_parser, positive_int, report
 

@@ -28,11 +28,11 @@ import numpy as np
 from mmengine.hooks import Hook
 from PIL import Image
 
-from mmet.engine.adapt import add_curriculum
-from mmet.engine.config import load_config
-from mmet.engine.config_tree import dicts_in, type_name
-from mmet.engine.launch import build_runner, loaders_of
-from mmet.engine.preflight import measure_costs, saving_shortfall
+from mmet.config_tree import dicts_in, type_name
+from mmet.engine.config.adapt import add_curriculum
+from mmet.engine.config.reading import load_config
+from mmet.engine.launch.runner import build_runner, loaders_of
+from mmet.engine.planning.preflight import measure_costs, saving_shortfall
 from mmet.errors import SetupError
 from mmet.files import atomic_write
 

@@ -7,4 +7,6 @@ with compat.quiet_imports():
 
 from .version import __version__
 
+compat.moved.keep_old_paths()
+
 __all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'weights']

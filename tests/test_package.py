@@ -6,19 +6,33 @@ import zipfile
 
 import pytest
 
+from mmet.compat.moved import MOVED
 from tests.commands import REPO, run
 
-# A part may import from its own row and those below.
-LAYERS = [
-    {'cli', '__main__', '__init__'},
-    {'demo'},
-    {'search', 'analysis', 'transfer'},
-    {'engine'},
-    {'datasets', 'models', 'weights'},
-    {'functional'},
-    {'compat'},
-    {'errors', 'files', 'version', 'curriculum'},
-]
+# A part may import from its own row and those below. The rows of a package are checked in the same way.
+LAYERS = {
+    'mmet': [
+        {'cli', '__main__', '__init__'},
+        {'demo'},
+        {'search', 'analysis', 'transfer'},
+        {'engine'},
+        {'datasets', 'models', 'weights'},
+        {'functional'},
+        {'compat'},
+        {'errors', 'files', 'version', 'curriculum', 'config_tree'},
+    ],
+    'mmet.engine': [
+        {'__init__'},
+        {'loop'},
+        {'launch'},
+        {'config'},
+        {'planning'},
+        {'checkpoints'},
+        {'hooks'},
+        {'model_parts'},
+    ],
+    'mmet.datasets': [{'__init__'}, {'loading'}, {'transforms'}, {'sources'}],
+}
 
 
 def imports_of(path):
@@ -31,21 +45,31 @@ def imports_of(path):
             yield from ([*base, *filter(None, (node.module or '').split('.')), alias.name] for alias in node.names)
 
 
-def test_imports_point_one_way():
-    row = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path in (REPO / 'mmet').rglob('*.py'):
-        part = path.relative_to(REPO / 'mmet').parts[0].removesuffix('.py')
+@pytest.mark.parametrize('package', LAYERS)
+def test_imports_point_one_way(package):
+    row = {name: number for number, names in enumerate(LAYERS[package]) for name in names}
+    prefix = package.split('.')
+    root = REPO.joinpath(*prefix)
+    for path in root.rglob('*.py'):
+        part = path.relative_to(root).parts[0].removesuffix('.py')
         for name in imports_of(path):
-            if name[0] == 'mmet':
-                assert row[name[1]] >= row[part], f'{path} imports {".".join(name)}'
+            if name[: len(prefix)] == prefix:  # What is no part comes from the package's __init__.
+                assert row.get(name[len(prefix)], 0) >= row[part], f'{path} imports {".".join(name)}'
+
+
+def test_only_transfer_needs_the_toolboxes_and_plans_are_plain_arithmetic():
+    for path in (REPO / 'mmet').rglob('*.py'):
+        part = path.relative_to(REPO / 'mmet').parts[0]
+        for name in imports_of(path):
             assert part == 'transfer' or name[0] not in ('mmdet', 'mmseg')
             if part == 'curriculum':
-                assert name[:2] == ['mmet', 'curriculum'] or name[0] not in (
-                    'mmet',
-                    'torch',
-                    'mmengine',
-                    'numpy',
-                )
+                assert name[:2] == ['mmet', 'curriculum'] or name[0] not in ('mmet', 'torch', 'mmengine', 'numpy')
+
+
+def test_the_project_uses_no_old_import_path():
+    for path in [*(REPO / 'mmet').rglob('*.py'), *(REPO / 'benchmarks').rglob('*.py')]:
+        for name in imports_of(path):
+            assert name[0] != 'mmet' or '.'.join(name[1:-1]) not in MOVED, f'{path} imports {".".join(name)}'
 
 
 @pytest.fixture(scope='module')

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mmet.engine.config import load_config
+from mmet.engine.config.reading import load_config
 from mmet.errors import MmetError
 
 from .._timing import positive_int

@@ -8,8 +8,8 @@ from typing import Any
 
 from mmengine.config import Config
 
-from mmet.engine.config import load_config
-from mmet.engine.planning import BUDGET_SHARE
+from mmet.engine.config.reading import load_config
+from mmet.engine.planning.settings import BUDGET_SHARE
 
 
 @dataclass(frozen=True)

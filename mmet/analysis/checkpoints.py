@@ -18,8 +18,8 @@ from mmengine.registry import init_default_scope
 from mmpretrain.registry import DATASETS
 from torch.utils.data import DataLoader, Subset
 
-from mmet.engine.config import load_config
-from mmet.engine.planning import build_model
+from mmet.engine.config.reading import load_config
+from mmet.engine.planning.settings import build_model
 from mmet.errors import CheckpointError, SetupError
 from mmet.weights import find_weights, read_checkpoint
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mmet.config_tree import full_magnitude
 from mmet.curriculum import Plan
-from mmet.engine.lr_curve import learning_rates
-from mmet.engine.recipe import full_magnitude
+from mmet.engine.planning.lr_curve import learning_rates
 from mmet.errors import SetupError
 
 _POINTS = 1000

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mmet.engine.history import FILE_NAME, FORMAT_VERSION
+from mmet.engine.hooks.history import FILE_NAME, FORMAT_VERSION
 from mmet.errors import SetupError
 
 from .metrics import TOP1, choose_metric

@@ -13,8 +13,8 @@ from mmet.analysis.output import make_directory
 from mmet.analysis.similarity import compare_runs, format_similarity, write_similarity
 from mmet.analysis.stages import format_views, view_stages, write_views
 from mmet.curriculum import make_curriculum
-from mmet.engine.config import load_config
-from mmet.engine.planning import PlanSettings, build_model
+from mmet.engine.config.reading import load_config
+from mmet.engine.planning.settings import PlanSettings, build_model
 from mmet.errors import SetupError
 
 _say = partial(print, flush=True)

@@ -9,8 +9,8 @@ from typing import Any
 from mmengine.config import Config, DictAction
 
 from mmet.curriculum import PRESET_NAMES
-from mmet.engine.config import default_work_dir, load_config
-from mmet.engine.launch import detect_launcher, loaders_of
+from mmet.engine.config.reading import default_work_dir, load_config
+from mmet.engine.launch.runner import detect_launcher, loaders_of
 
 
 def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = True) -> None:

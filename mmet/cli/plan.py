@@ -9,8 +9,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 from mmet.analysis.plan_plot import plot_plan
-from mmet.engine.forecast import count_training_images, forecast
-from mmet.engine.summary import format_plan
+from mmet.engine.planning.preview import count_training_images, forecast
+from mmet.engine.planning.stage_table import format_plan
 from mmet.errors import SetupError
 
 from . import options

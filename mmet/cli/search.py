@@ -10,7 +10,7 @@ from functools import partial
 
 from mmengine.dist import master_only
 
-from mmet.engine.launch import leave_process_group
+from mmet.engine.launch.runner import leave_process_group
 from mmet.search import Search, SearchSettings
 from mmet.search.results import CONFIG_NAME, format_result
 from mmet.search.space import ALGORITHMS

@@ -8,9 +8,9 @@ import mmengine
 from mmengine.config import Config
 from mmengine.evaluator import DumpResults
 
-from mmet.engine.evaluation import load_for_test
-from mmet.engine.launch import build_runner, leave_process_group
-from mmet.engine.tta import enable_tta
+from mmet.engine.checkpoints.tested_weights import load_for_test
+from mmet.engine.config.tta import enable_tta
+from mmet.engine.launch.runner import build_runner, leave_process_group
 from mmet.errors import SetupError
 
 from . import options

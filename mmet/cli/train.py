@@ -7,8 +7,8 @@ from pathlib import Path
 
 from mmengine.config import Config
 
-from mmet.engine.checkpoint_files import has_checkpoint
-from mmet.engine.launch import build_runner, leave_process_group, loaders_of
+from mmet.engine.checkpoints.files import has_checkpoint
+from mmet.engine.launch.runner import build_runner, leave_process_group, loaders_of
 from mmet.errors import SetupError
 
 from . import options

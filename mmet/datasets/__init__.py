@@ -1,7 +1,7 @@
 """The input path: datasets on disk, transforms, the sampler and the loader."""
 
 from . import sources, transforms
-from .replay import ReplayBufferDataset
-from .sampler import CurriculumSampler
+from .loading.replay import ReplayBufferDataset
+from .loading.sampler import CurriculumSampler
 
 __all__ = ['CurriculumSampler', 'ReplayBufferDataset', 'sources', 'transforms']

@@ -13,10 +13,10 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from mmet.analysis.runs import Run, read_run
 from mmet.compat.configs import shipped_config
-from mmet.datasets.loader import build_dataset
-from mmet.engine.config import load_config
-from mmet.engine.launch import build_runner
-from mmet.engine.planning import BUDGET_SHARE
+from mmet.datasets.loading.loader import build_dataset
+from mmet.engine.config.reading import load_config
+from mmet.engine.launch.runner import build_runner
+from mmet.engine.planning.settings import BUDGET_SHARE
 
 CONFIG = 'custom/resnet_112px.py'
 

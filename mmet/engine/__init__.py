@@ -1,7 +1,7 @@
 """Loops, hooks and launching."""
 
-from .checkpointing import SafeCheckpointHook
-from .loop import CurriculumTrainLoop
-from .scheduling import CurriculumParamSchedulerHook
+from .checkpoints.hook import SafeCheckpointHook
+from .hooks.scheduling import CurriculumParamSchedulerHook
+from .loop.train_loop import CurriculumTrainLoop
 
 __all__ = ['CurriculumParamSchedulerHook', 'CurriculumTrainLoop', 'SafeCheckpointHook']

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mmpretrain.registry import DATASETS
 
-from mmet.datasets.loader import build_dataset
+from mmet.datasets.loading.loader import build_dataset
 
 
 @DATASETS.register_module()

@@ -6,8 +6,8 @@ from typing import Any
 
 from mmengine.registry import LOOPS
 
-from mmet.engine.loop import CurriculumTrainLoop
-from mmet.engine.resuming import check_same_run
+from mmet.engine.checkpoints.same_run import check_same_run
+from mmet.engine.loop.train_loop import CurriculumTrainLoop
 
 STAGE_CHECKPOINT = 'stage.pth'
 

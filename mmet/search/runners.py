@@ -15,9 +15,9 @@ import torch
 from mmengine.config import Config
 
 from mmet.analysis.metrics import choose_metric
-from mmet.engine.config_tree import type_name
-from mmet.engine.launch import build_runner
-from mmet.engine.planning import plan_from_config
+from mmet.config_tree import type_name
+from mmet.engine.launch.runner import build_runner
+from mmet.engine.planning.settings import plan_from_config
 
 from .algorithms import Sizes
 from .fraction import DatasetFraction

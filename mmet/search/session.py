@@ -9,10 +9,10 @@ from pathlib import Path
 from mmengine.config import Config
 from mmengine.dist import master_only
 
-from mmet.engine.adapt import add_curriculum
-from mmet.engine.config_tree import type_name
-from mmet.engine.data_root import resolve_num_classes
-from mmet.engine.loop import CurriculumTrainLoop
+from mmet.config_tree import type_name
+from mmet.engine.config.adapt import add_curriculum
+from mmet.engine.config.data_root import resolve_num_classes
+from mmet.engine.loop.train_loop import CurriculumTrainLoop
 
 from .algorithms import greedy_search, sequential_search
 from .ranks import on_first_rank

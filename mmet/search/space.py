@@ -10,12 +10,12 @@ from typing import Any
 
 from mmengine.config import Config
 
+from mmet.config_tree import require_import, type_name
 from mmet.curriculum import Curriculum
 from mmet.datasets import ReplayBufferDataset
-from mmet.engine.config_tree import require_import, type_name
-from mmet.engine.planning import PlanSettings, build_model
-from mmet.engine.preflight import measure_costs
-from mmet.engine.recipe import backbone_stride
+from mmet.engine.model_parts import backbone_stride
+from mmet.engine.planning.preflight import measure_costs
+from mmet.engine.planning.settings import PlanSettings, build_model
 from mmet.errors import SetupError
 
 from .algorithms import Sizes, check_candidates, check_target

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mmet.analysis.output import FORMAT_VERSION, make_directory, write_json
-from mmet.engine.checkpoint_files import POINTER
+from mmet.engine.checkpoints.files import POINTER
 from mmet.errors import SetupError
 
 from .algorithms import Sizes

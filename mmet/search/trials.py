@@ -15,7 +15,7 @@ from mmengine.config import Config
 from mmengine.hooks import Hook
 
 from mmet.analysis.output import format_duration
-from mmet.engine.checkpoint_files import list_checkpoints
+from mmet.engine.checkpoints.files import list_checkpoints
 from mmet.errors import DivergedError
 
 from .algorithms import Sizes

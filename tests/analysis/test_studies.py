@@ -16,7 +16,7 @@ from mmet.analysis.frequencies import Accuracies, FrequencyStudy, study_frequenc
 from mmet.analysis.runs import read_run
 from mmet.analysis.stages import view_stages
 from mmet.cli import main
-from mmet.engine.planning import build_model
+from mmet.engine.planning.settings import build_model
 from tests.engine import tiny
 
 

@@ -12,8 +12,8 @@ from mmengine.config import Config
 from mmengine.runner import Runner
 
 from mmet.cli import main
-from mmet.engine.config import default_work_dir, load_config
-from mmet.engine.devices import share_cores
+from mmet.engine.config.reading import default_work_dir, load_config
+from mmet.engine.launch.devices import share_cores
 from tests.commands import REPO, make_folder, run
 from tests.engine.tiny import load, recorded, tiny_config
 

@@ -5,8 +5,8 @@ from unittest import mock
 
 import torch
 
-from mmet.engine.flops import measure_macs
-from mmet.engine.planning import build_model, plan_from_config
+from mmet.engine.planning.flops import measure_macs
+from mmet.engine.planning.settings import build_model, plan_from_config
 from tests.models.tiny import CONFIGS, shipped
 
 IMAGENET_SIZE = 1_281_167

@@ -5,6 +5,7 @@ import itertools
 import json
 import os
 import signal
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -222,3 +223,16 @@ def assert_same_checkpoint(first, second):
         torch.testing.assert_close(first.get(key, {}), second.get(key, {}), rtol=0, atol=0)
     torch.testing.assert_close(first['optimizer']['state'], second['optimizer']['state'], rtol=0, atol=0)
     assert first['optimizer']['param_groups'] == second['optimizer']['param_groups']
+
+
+def progress_before_each(steps, budget=4):
+    costs = [len(step['paths']) * (step['size'] / 24) ** 2 / 48 for step in steps]
+    return np.cumsum([0, *costs]) / budget
+
+
+def assert_same_weights(first, second, **tolerance):
+    torch.testing.assert_close(first.model.state_dict(), second.model.state_dict(), **tolerance)
+
+
+def log_of(runner):
+    return next(Path(runner.log_dir).glob('*.log')).read_text()

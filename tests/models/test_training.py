@@ -11,7 +11,7 @@ import pytest
 import torch
 from torch import nn
 
-from mmet.engine.planning import plan_from_config
+from mmet.engine.planning.settings import plan_from_config
 from tests.models.tiny import (
     CONFIGS,
     FAMILIES,

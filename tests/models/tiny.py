@@ -10,7 +10,7 @@ from mmengine.optim import build_optim_wrapper
 from mmengine.registry import DefaultScope
 from mmpretrain.structures import DataSample
 
-from mmet.engine.planning import build_model
+from mmet.engine.planning.settings import build_model
 
 CONFIGS = Path(__file__).resolve().parents[2] / 'configs'
 

@@ -7,8 +7,8 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from mmet.engine.data_root import use_data_root
-from mmet.engine.launch import build_runner
+from mmet.engine.config.data_root import use_data_root
+from mmet.engine.launch.runner import build_runner
 from tests.transfer import shapes, tiny
 
 

@@ -8,7 +8,7 @@ from mmengine.registry import DefaultScope
 from mmpretrain.registry import DATASETS
 
 from mmet.compat.configs import shipped_config
-from mmet.engine.planning import plan_from_config
+from mmet.engine.planning.settings import plan_from_config
 from mmet.errors import SetupError
 
 SWINS = {'t': (96, 6), 's': (96, 18), 'b': (128, 18)}

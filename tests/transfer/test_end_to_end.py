@@ -10,7 +10,7 @@ import torch
 from mmengine.hooks import RuntimeInfoHook
 
 from mmet.cli import main
-from mmet.engine.data_root import use_data_root
+from mmet.engine.config.data_root import use_data_root
 from tests import commands
 from tests.transfer import shapes, tiny
 from tests.transfer.tiny import mmet

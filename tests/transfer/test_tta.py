@@ -6,7 +6,7 @@ from mmengine.dataset import Compose, default_collate
 from mmengine.registry import DefaultScope
 from mmpretrain.registry import MODELS
 
-from mmet.engine.tta import enable_tta
+from mmet.engine.config.tta import enable_tta
 from mmet.errors import SetupError
 from tests.weights.models import VIT, randomize
 

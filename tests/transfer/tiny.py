@@ -6,7 +6,7 @@ from mmengine.config import Config
 
 from mmet.cli import main
 from mmet.compat.configs import shipped_config
-from mmet.engine.config_tree import dicts_in
+from mmet.config_tree import dicts_in
 from tests.transfer.shapes import CLASSES, SIZE
 
 WIDTH = 32

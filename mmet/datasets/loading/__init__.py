@@ -1,0 +1,1 @@
+"""From a step of the plan to its micro-batches: the sampler, the loader and its workers."""

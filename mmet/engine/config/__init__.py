@@ -1,0 +1,1 @@
+"""Reading a config, and what the flags do to it."""

@@ -1,0 +1,92 @@
+"""``--curriculum NAME``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mmengine.config import Config
+
+from mmet.config_tree import is_pretraining, require_import, type_name
+from mmet.curriculum import PRESET_NAMES
+from mmet.curriculum.presets import PAPER_SIZE
+from mmet.errors import SetupError
+
+from .pipeline import adapt_pipelines, find_final_size, settle_pipeline
+from .schedule import LOOP, adapt_schedule
+
+_CONVNEXT_MIN_SIZE = 160
+_DISTILLING_HEADS = ('EfficientFormerClsHead', 'LeViTClsHead')
+
+
+def add_curriculum(cfg: Config, name: str, loop_options: Mapping[str, Any] | None = None) -> list[str]:
+    """Make ``cfg`` train under a curriculum, and return what changed, a sentence each.
+
+    The optimizer and the schedulers stay the config's own. ``'et++'`` gets 2/3 of its epochs as the budget.
+
+    Args:
+        cfg: Changed in place. Its ``train_cfg`` must still be the one that its schedulers were written for.
+        name: ``'et++'``, ``'et'`` or ``'baseline'``.
+        loop_options: The user's arguments for the loop, such as ``max_epochs``. They have the last word.
+    """
+    options = dict(loop_options or {})
+    _check(cfg, name)
+    if type_name(cfg.train_cfg) == LOOP and cfg.train_cfg.get('curriculum', 'et++') == name:
+        cfg.train_cfg.update(options)
+        return [f'The config already trains under {name!r}.']
+    changes = list(settle_pipeline(cfg))
+    final_size = options.get('final_size') or cfg.train_cfg.get('final_size') or find_final_size(cfg)
+    changes += adapt_schedule(cfg, name, {**options, 'final_size': final_size})
+    changes += adapt_pipelines(cfg, name)
+    changes += _adapt_backbone(cfg, name)
+    changes += _adapt_sampler(cfg.train_dataloader)
+    changes += _add_missing_loops(cfg)
+    require_import(cfg)
+    return changes
+
+
+def _check(cfg: Config, name: str) -> None:
+    if name not in PRESET_NAMES:
+        raise SetupError(f'--curriculum is one of {", ".join(PRESET_NAMES)}, not {name!r}.')
+    if not is_pretraining(cfg):
+        raise SetupError(f'--curriculum is for MMPretrain configs, and this one is for {cfg.default_scope}.')
+    if missing := [key for key in ('model', 'train_dataloader', 'train_cfg') if not cfg.get(key)]:
+        raise SetupError(f'--curriculum needs a config that trains, and this one has no {missing[0]}.')
+    if type_name(cfg.model.get('backbone')) == 'MAEViT':
+        raise SetupError("MMPretrain's MAEViT takes one input size only. Start from a config in mmet's mae/.")
+    head = cfg.model.get('head')
+    if type_name(head) in _DISTILLING_HEADS and head.get('distillation', True):
+        raise SetupError(
+            f'MMPretrain cannot train {type_name(head)} with distillation, under any loop. '
+            'Add --cfg-options model.head.distillation=False.'
+        )
+
+
+def _adapt_backbone(cfg: Config, name: str) -> Iterator[str]:
+    backbone, loop = cfg.model.get('backbone'), cfg.train_cfg
+    if type_name(backbone) == 'SwinTransformer':
+        backbone['type'] = 'AdaptiveSwinTransformer'
+        yield 'SwinTransformer becomes AdaptiveSwinTransformer: the same weights, with windows that follow B.'
+    # DaViT never shifts its windows, so this leaves it the same at the final size. Swin V2 would change.
+    if type_name(backbone) == 'DaViT' and not backbone.get('pad_small_map'):
+        backbone['pad_small_map'] = True
+        yield 'DaViT pads feature maps that are smaller than its window (pad_small_map).'
+    lifts = name == 'et++' and 'min_size' not in loop and loop['final_size'] >= PAPER_SIZE
+    if type_name(backbone) == 'ConvNeXt' and lifts:
+        loop['min_size'] = _CONVNEXT_MIN_SIZE
+        yield f'ConvNeXt starts at {_CONVNEXT_MIN_SIZE}, as in the paper (train_cfg.min_size).'
+
+
+def _add_missing_loops(cfg: Config) -> Iterator[str]:
+    """MMPretrain's ResNeSt configs have loaders and evaluators but no loops, which the Runner refuses."""
+    for split in ('val', 'test'):
+        if cfg.get(f'{split}_dataloader') and cfg.get(f'{split}_evaluator') and f'{split}_cfg' not in cfg:
+            cfg[f'{split}_cfg'] = {}
+            yield f'{split}_cfg, which the config lacks, becomes the default loop.'
+
+
+def _adapt_sampler(loader: dict[str, Any]) -> Iterator[str]:
+    old = type_name(loader.get('sampler'))
+    if old in ('RepeatAugSampler', 'InfiniteSampler'):
+        loader['sampler'] = dict(type='DefaultSampler', shuffle=loader['sampler'].get('shuffle', True))
+        yield f'{old} becomes DefaultSampler: each pass of the curriculum takes every image once.'

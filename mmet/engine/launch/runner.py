@@ -1,0 +1,92 @@
+"""The Runner behind our commands: the stock one, on GPUs or without, for any OpenMMLab toolbox."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from mmengine.dist import barrier
+from mmengine.model import MMDistributedDataParallel, is_model_wrapper, revert_sync_batchnorm
+from mmengine.registry import MODEL_WRAPPERS, RUNNERS
+from mmengine.runner import Runner
+from mmengine.runner.checkpoint import _load_checkpoint_to_model
+
+from mmet.engine.checkpoints.files import has_checkpoint
+from mmet.engine.checkpoints.hook import SafeCheckpointHook
+from mmet.engine.model_parts import unwrap
+from mmet.weights import read_checkpoint
+
+from .devices import drop_amp_without_gpu, lacks_accelerator, share_cores
+
+
+class PortableRunner(Runner):
+    """A Runner that also spans several ranks on CPUs, and runs nothing from a checkpoint that it reads."""
+
+    def setup_env(self, env_cfg: dict) -> None:
+        if not (self.distributed and lacks_accelerator()):
+            super().setup_env(env_cfg)
+            return
+        # mmengine's launchers select a GPU whatever the back end. Remove when they check for one first.
+        with mock.patch.object(torch.cuda, 'set_device'):
+            super().setup_env({**env_cfg, 'dist_cfg': {**env_cfg.get('dist_cfg', {}), 'backend': 'gloo'}})
+
+    def wrap_model(self, model_wrapper_cfg: dict | None, model: Any) -> Any:
+        if not (self.distributed and lacks_accelerator()) or is_model_wrapper(model):
+            return super().wrap_model(model_wrapper_cfg, model)
+        self.logger.info('There is no GPU: the ranks talk through gloo, and SyncBN is plain batch norm.')
+        unused = self.cfg.get('find_unused_parameters', False)
+        options = dict(model_wrapper_cfg or dict(broadcast_buffers=False, find_unused_parameters=unused))
+        wrapper = options.pop('type', MMDistributedDataParallel)
+        return MODEL_WRAPPERS.build(dict(options, type=wrapper, module=revert_sync_batchnorm(model)))
+
+    def dump_config(self) -> None:
+        """Leave alone the config that lies beside checkpoints, or that was read. The log folder has this one."""
+        target = Path(self.work_dir, Path(self.cfg.filename or '').name)
+        if not (target.is_file() and (has_checkpoint(target.parent) or target.samefile(self.cfg.filename))):
+            super().dump_config()
+
+    def load_checkpoint(self, filename: str, map_location: Any = 'cpu', strict: bool = False, **kwargs: Any) -> dict:
+        if '://' in str(filename):
+            return super().load_checkpoint(filename, map_location, strict, **kwargs)
+        checkpoint = read_checkpoint(filename)
+        self.call_hook('after_load_checkpoint', checkpoint=checkpoint)
+        _load_checkpoint_to_model(unwrap(self.model), checkpoint, strict, **kwargs)
+        self._has_loaded = True
+        self.logger.info(f'Load checkpoint from {filename}')
+        return checkpoint
+
+
+def build_runner(cfg: Any) -> Any:
+    """Build the Runner of a config, with safe checkpoints and with the fallbacks for a machine without GPUs."""
+    share_cores(cfg.get('model_core_share'))
+    for loader in loaders_of(cfg):
+        if not loader.get('num_workers'):
+            loader.pop('prefetch_factor', None)
+            loader['persistent_workers'] = False
+        if lacks_accelerator():
+            loader['pin_memory'] = False
+    runner = RUNNERS.build(cfg) if 'runner_type' in cfg else PortableRunner.from_cfg(cfg)
+    drop_amp_without_gpu(runner)
+    SafeCheckpointHook.install(runner)
+    return runner
+
+
+def loaders_of(cfg: Any) -> list[Any]:
+    """The configs of the training, validation and test loaders that ``cfg`` has."""
+    return [cfg[key] for key in ('train_dataloader', 'val_dataloader', 'test_dataloader') if cfg.get(key)]
+
+
+def detect_launcher(requested: str) -> str:
+    """``requested``, unless it is 'none' under torchrun, where each rank would otherwise train alone."""
+    under_torchrun = 'TORCHELASTIC_RUN_ID' in os.environ and int(os.environ.get('WORLD_SIZE', 1)) > 1
+    return 'pytorch' if requested == 'none' and under_torchrun else requested
+
+
+def leave_process_group() -> None:
+    """End a distributed command that has succeeded. After a failure this could hang, so exiting is better."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        barrier()
+        torch.distributed.destroy_process_group()

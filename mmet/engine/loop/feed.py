@@ -1,0 +1,58 @@
+"""The micro-batches of a run, step by step."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+from mmet.datasets.loading.loader import CurriculumLoader
+from mmet.datasets.loading.sampler import CurriculumSampler, Ticket
+
+
+class StepFeed:
+    """Hands out the micro-batches of consecutive steps, and times the wait for them.
+
+    The workers run ahead across stages and epochs. Only under InfoBatch do they stop at the end of each pass,
+    because what the next pass skips depends on the losses up to there.
+
+    Args:
+        loader: Loads tickets.
+        sampler: Writes them.
+        start: The first step to load. No earlier one is touched.
+    """
+
+    def __init__(self, loader: CurriculumLoader, sampler: CurriculumSampler, start: int) -> None:
+        self.waited = 0.0
+        self.images = 0
+        self._loader = loader
+        self._sampler = sampler
+        self._batches = self._load(start)
+
+    def next_step(self) -> Iterator[tuple[Ticket, Any]]:
+        """Yield this rank's micro-batches of the next step; ``waited`` and ``images`` then describe it."""
+        self.waited, self.images, last = 0.0, 0, False
+        while not last:
+            begin = time.perf_counter()
+            ticket, batch = next(self._batches)
+            self.waited += time.perf_counter() - begin
+            self.images += len(ticket.indices)
+            last = ticket.last
+            yield ticket, batch
+
+    def _load(self, start: int) -> Iterator[tuple[Ticket, Any]]:
+        infobatch, steps = self._sampler.infobatch, self._sampler.plan.steps
+        while start < steps:
+            stop = steps
+            if infobatch is not None:
+                if self._starts_pass(start):
+                    infobatch.start_pass()
+                stop = next((step for step in range(start + 1, steps) if self._starts_pass(step)), steps)
+            yield from self._loader.load(chain.from_iterable(map(self._sampler.tickets, range(start, stop))))
+            start = stop
+
+    def _starts_pass(self, index: int) -> bool:
+        plan = self._sampler.plan
+        before = plan.step(max(index - 1, 0)).first_sample
+        return plan.step(index).first_sample // plan.dataset_size > before // plan.dataset_size

@@ -1,0 +1,57 @@
+"""The parts of a stock Runner that a curriculum has to adjust or refuse."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mmengine.hooks import ParamSchedulerHook
+from mmengine.model import BaseModel
+from mmengine.optim import OptimWrapperDict
+
+from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
+from mmet.engine.launch.devices import drop_amp_without_gpu
+from mmet.engine.model_parts import unwrap
+from mmet.errors import SetupError
+
+
+def find_scheduler_hook(runner: Any) -> CurriculumParamSchedulerHook:
+    """The runner's scheduler hook, which must be ours."""
+    hooks = [hook for hook in runner.hooks if isinstance(hook, ParamSchedulerHook)]
+    if len(hooks) != 1 or not isinstance(hooks[0], CurriculumParamSchedulerHook):
+        found = ' and '.join(type(hook).__name__ for hook in hooks) or 'no scheduler hook'
+        raise SetupError(
+            f'CurriculumTrainLoop sets the LR by the budget spent, not by counting steps, but the config has '
+            f"{found}. Set default_hooks = dict(param_scheduler=dict(type='CurriculumParamSchedulerHook'))."
+        )
+    return hooks[0]
+
+
+def refuse_unsupported(runner: Any) -> None:
+    """Refuse what the loop would otherwise pass over in silence."""
+    model = unwrap(runner.model)
+    if isinstance(runner.optim_wrapper, OptimWrapperDict) or type(model).train_step is not BaseModel.train_step:
+        raise SetupError(
+            f"CurriculumTrainLoop steps one optimizer on the model's forward(mode='loss'). {type(model).__name__} "
+            'has a train_step of its own or several optimizers, which it cannot follow.'
+        )
+    for hook in runner.hooks:
+        recipes = hook.schedule.values() if type(hook).__name__ == 'SwitchRecipeHook' else ()
+        if any('train_pipeline' in recipe for recipe in recipes):
+            raise SetupError(
+                'SwitchRecipeHook cannot change the pipeline under a curriculum, whose workers run ahead. Remove '
+                "its 'train_pipeline' entries."
+            )
+
+
+def take_over_accumulation(runner: Any, total_batch_size: int) -> None:
+    """Leave accumulation to the loop, and have ``auto_scale_lr`` see the total batch."""
+    if isinstance(runner.optim_wrapper, dict):
+        runner.optim_wrapper = {k: v for k, v in runner.optim_wrapper.items() if k != 'accumulative_counts'}
+        drop_amp_without_gpu(runner)
+    else:
+        runner.optim_wrapper._accumulative_counts = 1
+    # Runner.scale_lr multiplies this by the ranks, and nothing else reads it once the loop is built.
+    runner._train_dataloader = {
+        **runner._train_dataloader,
+        'batch_size': total_batch_size / runner.world_size,
+    }

@@ -1,0 +1,36 @@
+"""The LR that a run will have, from its real schedulers on a stand-in optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from mmengine.optim import OptimWrapper
+from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
+
+from mmet.curriculum import Plan
+from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
+
+from .settings import peak_lr
+
+
+def learning_rates(cfg: Any, plan: Plan, steps: Sequence[int]) -> list[float]:
+    """The base LR at each of ``steps``, which are in rising order."""
+    lr = peak_lr(cfg.optim_wrapper, cfg.get('auto_scale_lr'), plan.total_batch_size)
+    optim = OptimWrapper(torch.optim.AdamW([torch.zeros(1, requires_grad=True)], lr=lr))
+    runner = SimpleNamespace(optim_wrapper=optim, param_schedulers=cfg.get('param_scheduler') or [])
+    hook = CurriculumParamSchedulerHook(cfg.get('default_hooks', {}).get('param_scheduler', {}).get('schedule_epochs'))
+    hook.attach(SimpleNamespace(runner=runner, plan=plan))
+    with DefaultScope.overwrite_default_scope(cfg.get('default_scope', 'mmpretrain')):
+        runner.param_schedulers = [
+            PARAM_SCHEDULERS.build(scheduler, default_args=dict(optimizer=optim))
+            for scheduler in runner.param_schedulers
+        ]
+    optim.step()  # Schedulers warn when they are stepped first.
+    rates = []
+    for step in steps:
+        hook.advance(runner, step)
+        rates.append(optim.param_groups[0]['lr'])
+    return rates

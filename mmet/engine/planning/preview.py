@@ -1,0 +1,49 @@
+"""What a config will do and save, worked out without training."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mmengine.registry import DefaultScope
+
+from mmet.config_tree import full_magnitude
+from mmet.curriculum import Batching, Plan
+from mmet.datasets.loading.loader import build_dataset
+
+from .preflight import measure_costs
+from .settings import PlanSettings, build_model, plan_from_config
+from .stage_table import summarise_stages
+
+FORMAT_VERSION = 1
+
+
+def count_training_images(cfg: Any) -> int:
+    """The length of the config's training dataset."""
+    with DefaultScope.overwrite_default_scope(cfg.get('default_scope', 'mmpretrain')):
+        return len(build_dataset(cfg.train_dataloader.dataset))
+
+
+def forecast(cfg: Any, dataset_size: int, world_size: int) -> tuple[Plan, dict[str, Any]]:
+    """The plan of ``cfg``, and a summary of it with the saving by the model's measured FLOPs."""
+    settings, model = PlanSettings.from_config(cfg), build_model(cfg)
+    plan = plan_from_config(cfg, dataset_size, world_size, model)
+    macs = measure_costs(model, plan.curriculum.sizes)
+    stages = summarise_stages(plan, Batching(cfg.train_dataloader.get('batch_size', 1), world_size))
+    magnitude = full_magnitude(cfg.train_dataloader)
+    for stage in stages:
+        stage['gmacs'] = macs[stage['size']] / 1e9
+        if magnitude is not None:
+            stage['magnitude'] = [magnitude * (at if plan.curriculum.ramp else 1) for at in stage['progress']]
+    return plan, dict(
+        format_version=FORMAT_VERSION,
+        dataset_size=dataset_size,
+        world_size=world_size,
+        max_epochs=plan.budget,
+        share_of=plan.curriculum.share_of,
+        final_size=plan.curriculum.final_size,
+        steps=plan.steps,
+        stages=stages,
+        compute=plan.compute(macs),
+        baseline_epochs=settings.baseline(plan),
+        compute_speedup=settings.baseline(plan) / plan.compute(macs),
+    )

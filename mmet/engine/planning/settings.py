@@ -1,0 +1,142 @@
+"""From a config's ``train_cfg`` to a plan."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from typing import Any
+
+from mmengine.registry import MODELS, DefaultScope
+from torch import nn
+
+from mmet.config_tree import type_name
+from mmet.curriculum import Batching, Curriculum, CurriculumError, Plan, make_curriculum, make_plan
+from mmet.curriculum.checks import positive_int, positive_number
+from mmet.engine.model_parts import backbone_stride
+from mmet.errors import SetupError
+
+from .preflight import check_stride, measure_costs
+
+# The paper's beta: ET++ matches its baseline on this share of the epochs.
+BUDGET_SHARE = 2 / 3
+
+
+@dataclass(frozen=True)
+class PlanSettings:
+    """The keys of ``train_cfg`` that decide the plan. `CurriculumTrainLoop` describes them."""
+
+    max_epochs: float
+    curriculum: str | Sequence[Any] = 'et++'
+    final_size: int = 224
+    cost: str = 'pixels'
+    total_batch_size: int | None = None
+    share_of: str | None = None
+    ramp: bool | None = None
+    min_size: int | None = None
+    max_lr: float | None = None
+    baseline_epochs: float | None = None
+
+    @classmethod
+    def from_config(cls, cfg: Any) -> PlanSettings:
+        """Read the settings of a whole config."""
+        train_cfg = cfg.get('train_cfg') or {}
+        if 'Curriculum' not in type_name(train_cfg) and 'curriculum' not in train_cfg:
+            raise SetupError("This config's train_cfg has no curriculum. Give it one with --curriculum et++.")
+        if 'max_epochs' not in train_cfg:
+            raise SetupError('train_cfg has no max_epochs: set the budget.')
+        return cls(**{field.name: train_cfg[field.name] for field in fields(cls) if field.name in train_cfg})
+
+    def make_curriculum(self, model: nn.Module) -> Curriculum:
+        """The stages, with sizes that suit the stride of ``model``."""
+        stride = backbone_stride(model)
+        with _as_setup_error():
+            curriculum = make_curriculum(
+                self.curriculum,
+                self.final_size,
+                stride=stride,
+                share_of=self.share_of,
+                ramp=self.ramp,
+                min_size=self.min_size,
+            )
+        check_stride(model, curriculum, stride)
+        return curriculum
+
+    def make_plan(
+        self, model: nn.Module, dataset_size: int, default_batch: int, optim: Any, auto_scale_lr: Any
+    ) -> Plan:
+        """The plan for ``model``; ``optim`` and ``auto_scale_lr`` give the peak LR that ``max_lr`` caps."""
+        if self.cost not in ('pixels', 'flops'):
+            raise SetupError(f"train_cfg: cost must be 'pixels' or 'flops', not {self.cost!r}.")
+        curriculum = self.make_curriculum(model)
+        costs = measure_costs(model, curriculum.sizes) if self.cost == 'flops' else None
+        with _as_setup_error():
+            batch = default_batch if self.total_batch_size is None else self.total_batch_size
+            cap = math.inf
+            if self.max_lr is not None:
+                peak = peak_lr(optim, auto_scale_lr, positive_int('total_batch_size', batch))
+                cap = positive_number('max_lr', self.max_lr) / peak
+            return make_plan(curriculum, self.max_epochs, dataset_size, batch, costs=costs, max_lr_scale=cap)
+
+    def baseline(self, plan: Plan) -> float:
+        """The epochs of the baseline that the run stands in for."""
+        if self.baseline_epochs is not None:
+            with _as_setup_error():
+                return positive_number('baseline_epochs', self.baseline_epochs)
+        return plan.budget / BUDGET_SHARE if plan.curriculum.share_of == 'compute' else plan.budget
+
+
+def make_batching(batch_size: int, world_size: int, plan: Plan | None = None) -> Batching:
+    """How ``world_size`` ranks split steps; with ``plan``, refuse one whose batches they cannot share."""
+    with _as_setup_error():
+        batching = Batching(batch_size, world_size)
+        if plan is not None:
+            batching.check(plan)
+    return batching
+
+
+def default_total_batch(batching: Batching, optim: Any) -> int:
+    """The batch of one optimizer step under a stock loop."""
+    counts = optim.get('accumulative_counts', 1) if isinstance(optim, dict) else optim._accumulative_counts
+    return batching.batch_size * batching.world_size * counts
+
+
+def build_model(cfg: Any) -> Any:
+    """Build the model of a config on the CPU, as a Runner would. No weights are loaded."""
+    model = copy.deepcopy(cfg.model)
+    if cfg.get('data_preprocessor') is not None:
+        model.setdefault('data_preprocessor', copy.deepcopy(cfg.data_preprocessor))
+    with DefaultScope.overwrite_default_scope(cfg.get('default_scope', 'mmpretrain')):
+        return MODELS.build(model)
+
+
+def plan_from_config(cfg: Any, dataset_size: int, world_size: int = 1, model: nn.Module | None = None) -> Plan:
+    """The plan that `CurriculumTrainLoop` would follow for this config, on ``world_size`` ranks."""
+    settings = PlanSettings.from_config(cfg)
+    batch_size = cfg.train_dataloader.get('batch_size', 1)
+    default = default_total_batch(make_batching(batch_size, world_size), cfg.optim_wrapper)
+    model = build_model(cfg) if model is None else model
+    plan = settings.make_plan(model, dataset_size, default, cfg.optim_wrapper, cfg.get('auto_scale_lr'))
+    make_batching(batch_size, world_size, plan)
+    return plan
+
+
+def peak_lr(optim: Any, auto_scale_lr: Any, total_batch_size: int) -> float:
+    """The optimizer's LR at the final batch, after ``auto_scale_lr``."""
+    optimizer = optim['optimizer'] if isinstance(optim, dict) else optim.optimizer
+    lr = optimizer.get('lr') if isinstance(optimizer, dict) else optimizer.defaults['lr']
+    if not lr:
+        raise SetupError('The peak LR is needed here: set optim_wrapper.optimizer.lr.')
+    if auto_scale_lr and auto_scale_lr.get('enable'):
+        lr *= total_batch_size / auto_scale_lr['base_batch_size']
+    return lr
+
+
+@contextmanager
+def _as_setup_error() -> Iterator[None]:
+    try:
+        yield
+    except CurriculumError as error:
+        raise SetupError(str(error)) from None

@@ -1,0 +1,81 @@
+"""Two ranks on gloo. Starting them is slow, so one launch trains every case."""
+
+import json
+import sys
+
+import pytest
+import torch
+
+from tests.commands import REPO, free_port, run
+from tests.engine.tiny import HARD, assert_same_checkpoint, load, tiny_config, train
+
+SGD = dict(optim_wrapper__optimizer=dict(_delete_=True, type='SGD', lr=0.1, momentum=0.9))
+EMA = dict(type='EMAHook', momentum=0.1)
+HARDEST = dict(HARD, train_dataloader__num_workers=1, train_cfg__infobatch=dict(), custom_hooks=[EMA])
+
+
+@pytest.fixture(scope='module')
+def runs(tmp_path_factory):
+    root = tmp_path_factory.mktemp('ranks')
+    train(root / 'one', **SGD)
+    jobs = dict(
+        two=dict(SGD, train_dataloader__batch_size=4),
+        accumulating=dict(SGD, train_dataloader__batch_size=3, train_cfg__total_batch_size=8),
+        widened=dict(SGD, resume=True, load_from=str(root / 'one/epoch_2.pth')),
+        whole=HARDEST,
+        stopped=dict(HARDEST, custom_hooks=[EMA, dict(type='Mishap', at=52, what='SIGTERM', rank=1)]),
+        resumed=dict(HARDEST, resume=True, load_from=str(root / 'stopped/iter_53.pth')),
+        diverged=dict(custom_hooks=[dict(type='Mishap', at=1, what='nan', rank=1)]),
+        uneven=dict(train_cfg__total_batch_size=9),
+        sync_bn=dict(sync_bn='torch', model__backbone__norm=True, train_cfg__max_epochs=2),
+    )
+    (root / 'jobs.json').write_text(json.dumps({str(root / name): job for name, job in jobs.items()}))
+    launcher = (sys.executable, '-m', 'torch.distributed.run', '--nproc_per_node=2')
+    run(
+        *launcher,
+        '--master_addr=127.0.0.1',
+        f'--master_port={free_port()}',
+        REPO / 'tests/engine/launch/ranks.py',
+        root / 'jobs.json',
+    )
+    return root
+
+
+def results(folder):
+    return [json.loads((folder / f'rank{rank}.json').read_text()) for rank in (0, 1)]
+
+
+@pytest.mark.parametrize('name', ['two', 'accumulating', 'widened'])
+def test_two_ranks_give_the_updates_of_one(runs, name):
+    one, two = (load(runs / folder / 'epoch_4.pth') for folder in ('one', name))
+    assert one['meta']['iter'] == two['meta']['iter']
+    torch.testing.assert_close(one['state_dict'], two['state_dict'], rtol=1e-4, atol=1e-5)
+
+
+def test_gradients_are_exchanged_once_a_step(runs):
+    assert results(runs / 'accumulating') == [dict(outcome='finished', steps=74, syncs=74)] * 2
+
+
+def test_sigterm_on_one_rank_stops_both_and_the_run_resumes_identically(runs):
+    assert [(rank['outcome'], rank['steps']) for rank in results(runs / 'stopped')] == [('exit 143', 53)] * 2
+    assert_same_checkpoint(runs / 'whole/epoch_4.pth', runs / 'resumed/epoch_4.pth')
+    assert load(runs / 'whole/epoch_4.pth')['meta']['mmet']['compute'] < 3.7
+
+
+@pytest.mark.parametrize(
+    ('name', 'outcome'),
+    [
+        ('diverged', 'DivergedError'),
+        ('uneven', 'SetupError: 2 ranks cannot share total_batch_size=9'),
+        ('sync_bn', 'finished'),
+    ],
+)
+def test_both_ranks_end_alike(runs, name, outcome):
+    assert [rank['outcome'][: len(outcome)] for rank in results(runs / name)] == [outcome] * 2
+
+
+def test_one_failing_rank_ends_the_job(tmp_path):
+    cfg = tiny_config(tmp_path, custom_hooks=[dict(type='Mishap', at=3, rank=1)])
+    cfg.dump(str(tmp_path / 'tiny.py'))
+    done = run(REPO / 'tools/dist_train.sh', tmp_path / 'tiny.py', 2, check=False)
+    assert done.returncode != 0 and 'Interrupted' in done.stderr
