@@ -12,7 +12,7 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml setup.py
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install $(TORCH) -e '.[dev]'
+	$(BIN)/python -m pip install $(TORCH) -e '.[dev,onnx,parquet]'
 	touch $@
 
 demo: install

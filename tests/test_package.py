@@ -13,7 +13,8 @@ from tests.commands import REPO, run
 LAYERS = {
     'mmet': [
         {'cli', '__main__', '__init__'},
-        {'demo'},
+        {'demo', 'api'},
+        {'bench', 'inference', 'terminal'},
         {'search', 'analysis', 'transfer'},
         {'engine'},
         {'datasets', 'models', 'weights'},
@@ -29,9 +30,10 @@ LAYERS = {
         {'planning'},
         {'checkpoints'},
         {'hooks'},
+        {'optim'},
         {'model_parts'},
     ],
-    'mmet.datasets': [{'__init__'}, {'loading'}, {'transforms'}, {'sources'}],
+    'mmet.datasets': [{'__init__'}, {'loading'}, {'transforms'}, {'packs'}, {'sources'}, {'decoding'}],
 }
 
 

@@ -30,7 +30,7 @@ def plot_plan(cfg: Any, plan: Plan, path: Path) -> tuple[Path, Path]:
         step=indices,
         progress=[step.progress for step in steps],
         size=[step.size for step in steps],
-        magnitude=[magnitude * step.sample_stage.strength for step in steps],
+        magnitude=[step.sample_stage.level(magnitude) for step in steps],
         lr=learning_rates(cfg, plan, indices),
     )
     labels = dict(size='size B', magnitude='RandAugment magnitude', lr='learning rate')

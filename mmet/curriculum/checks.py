@@ -18,6 +18,14 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def height_and_width(name: str, value: Any) -> tuple[int, int]:
+    """Return a side, or a height and a width, as a height and a width."""
+    sides = value if isinstance(value, (list, tuple)) else (value, value)
+    if len(sides) != 2:
+        raise CurriculumError(f'{name} must be a side, or a height and a width, not {value!r}.')
+    return positive_int(name, sides[0]), positive_int(name, sides[1])
+
+
 def positive_int(name: str, value: Any) -> int:
     """Return ``value`` as an int, or say that ``name`` must be a whole number above zero."""
     if not positive_number(name, value).is_integer():

@@ -13,16 +13,31 @@ class SampleStage:
     """What the plan says about one sample. The sampler sends it along with the sample's index.
 
     Attributes:
-        size: The side B of the model's input.
+        size: The side B of the model's input; the shorter one, if it is not square.
         final_size: The side of the input at the end of the run.
         progress: The share of the budget spent before this step, in [0, 1).
         strength: The factor on RandAugment's magnitude: ``progress``, or 1 without the ramp.
+        magnitude: The stage's own RandAugment magnitude, which takes the place of the ramp; None if it has none.
+        shape: The height and the width of the model's input. Default: a square of ``size``.
+        final_shape: The same at the end of the run.
     """
 
     size: int
     final_size: int
     progress: float = 1.0
     strength: float = 1.0
+    magnitude: float | None = None
+    shape: tuple[int, int] = (0, 0)
+    final_shape: tuple[int, int] = (0, 0)
+
+    def __post_init__(self) -> None:
+        for name, side in (('shape', self.size), ('final_shape', self.final_size)):
+            if not any(getattr(self, name)):
+                object.__setattr__(self, name, (side, side))
+
+    def level(self, full_magnitude: float) -> float:
+        """RandAugment's magnitude for this sample, in a pipeline whose full one is ``full_magnitude``."""
+        return full_magnitude * self.strength if self.magnitude is None else self.magnitude
 
 
 _CURRENT: ContextVar[SampleStage | None] = ContextVar('mmet_stage', default=None)

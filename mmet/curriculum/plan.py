@@ -101,7 +101,6 @@ class Plan:
         number, stage = next(item for item in enumerate(self.stages) if index < item[1].end_step)
         done = index - stage.first_step
         progress = (stage.first_epoch + done * stage.step_epochs) / self.budget
-        strength = progress if self.curriculum.ramp else 1.0
         return Step(
             index=index,
             stage=number,
@@ -110,7 +109,7 @@ class Plan:
             lr_scale=stage.lr_scale,
             progress=progress,
             first_sample=stage.first_sample + done * stage.total_batch_size,
-            sample_stage=SampleStage(stage.size, self.curriculum.final_size, progress, strength),
+            sample_stage=self.curriculum.sample_stage(stage.size, progress, self.curriculum.stages[number].magnitude),
         )
 
     def progress(self, steps: int) -> float:
@@ -152,7 +151,7 @@ def make_plan(
     budget = positive_number('max_epochs', budget)
     dataset_size = positive_int('The size of the dataset', dataset_size)
     total_batch_size = positive_int('total_batch_size', total_batch_size)
-    costs = costs or {size: size**2 for size in curriculum.sizes}
+    costs = costs or {size: math.prod(curriculum.shape(size)) for size in curriculum.sizes}
     stages: list[PlannedStage] = []
     step, sample, spent, shares = 0, 0, 0.0, 0.0
     for number, stage in enumerate(curriculum.stages, 1):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from .checks import CurriculumError, positive_int
+from .checks import CurriculumError, height_and_width, positive_int
 from .stages import Curriculum, Stage, parse_stages
 
 PAPER_SIZE = 224
@@ -29,7 +30,7 @@ PRESET_NAMES = (*_PRESETS, 'baseline')
 
 def make_curriculum(
     spec: str | Sequence[Any],
-    final_size: int = PAPER_SIZE,
+    final_size: int | Sequence[int] = PAPER_SIZE,
     *,
     stride: int | None = None,
     share_of: str | None = None,
@@ -40,13 +41,14 @@ def make_curriculum(
 
     Args:
         spec: ``'et++'``, ``'et'``, ``'baseline'`` or a list of stages.
-        final_size: The full size.
+        final_size: The full size: a side, or a height and a width.
         stride: The backbone's stride, to which a preset's sizes are rounded; None if it takes any size.
         share_of: ``'compute'`` or ``'passes'``. Default: the preset's; compute for explicit stages.
         ramp: Whether the magnitude rises. Default: it does, except under ``'baseline'``.
         min_size: Lifts the sizes of a preset that are below it.
     """
-    final_size = positive_int('final_size', final_size)
+    shape = height_and_width('final_size', final_size)
+    final_size = min(shape)
     min_size = 1 if min_size is None else min(positive_int('min_size', min_size), final_size)
     if spec == 'baseline':
         stages, unit = parse_stages([(1, final_size)]), 'passes'
@@ -60,7 +62,8 @@ def make_curriculum(
     else:
         names = ', '.join(map(repr, PRESET_NAMES))
         raise CurriculumError(f'curriculum must be {names} or a list of stages, not {spec!r}.')
-    return Curriculum(stages, final_size, share_of or unit, spec != 'baseline' if ramp is None else ramp)
+    curriculum = Curriculum(stages, final_size, share_of or unit, spec != 'baseline' if ramp is None else ramp)
+    return curriculum if shape[0] == shape[1] else replace(curriculum, final_shape=shape, grid=stride or 1)
 
 
 def _preset_sizes(first: int, final_size: int, stride: int | None) -> tuple[int, int, int]:

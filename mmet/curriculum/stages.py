@@ -8,17 +8,19 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .checks import CurriculumError, positive_int, positive_number
+from .context import SampleStage
 
-_STAGE_FORM = 'dict(share=0.2, size=96), with total_batch_size as an option, or the pair (0.2, 96)'
+_STAGE_FORM = 'dict(share=0.2, size=96), with total_batch_size and magnitude as options, or the pair (0.2, 96)'
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A share of the run at one size B, with its own optimizer batch if it has one."""
+    """A share of the run at one size B, with its own optimizer batch and RandAugment magnitude if it has them."""
 
     share: float
     size: int
     total_batch_size: int | None = None
+    magnitude: float | None = None
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,16 @@ class Curriculum:
         final_size: The full size. An equivalent epoch is the compute of one pass at this size.
         share_of: Whether shares and epochs count ``'compute'`` or ``'passes'`` over the data.
         ramp: Whether RandAugment's magnitude rises with progress.
+        final_shape: The height and the width of a full image that is not square. Sizes are then short sides.
+        grid: The long side of a smaller image is rounded to a multiple of this.
     """
 
     stages: tuple[Stage, ...]
     final_size: int
     share_of: str = 'compute'
     ramp: bool = True
+    final_shape: tuple[int, int] | None = None
+    grid: int = 1
 
     def __post_init__(self) -> None:
         if self.share_of not in ('compute', 'passes'):
@@ -59,6 +65,23 @@ class Curriculum:
         """The distinct sizes of the stages and the final size, smallest first."""
         return tuple(sorted({self.final_size, *(stage.size for stage in self.stages)}))
 
+    def shape(self, size: int) -> tuple[int, int]:
+        """The height and the width of the input at ``size``: those of a full image, scaled together."""
+        if self.final_shape is None:
+            return size, size
+        if size == self.final_size:
+            return self.final_shape
+        height, width = self.final_shape
+        long = round(max(height, width) * size / self.final_size / self.grid) * self.grid
+        long = min(max(long, size), max(height, width))
+        return (long, size) if height > width else (size, long)
+
+    def sample_stage(self, size: int, progress: float = 1.0, magnitude: float | None = None) -> SampleStage:
+        """What a sample of ``size`` is told at this share of the run."""
+        strength = progress if self.ramp else 1.0
+        shapes = self.shape(size), self.shape(self.final_size)
+        return SampleStage(size, self.final_size, progress, strength, magnitude, *shapes)
+
 
 def parse_stages(items: Sequence[Any]) -> tuple[Stage, ...]:
     """Read the stages of a config: each a dict, a ``(share, size)`` pair or a `Stage`."""
@@ -72,9 +95,12 @@ def _parse_stage(item: Any, number: int) -> Stage:
         stage = Stage(**item) if isinstance(item, Mapping) else Stage(*item)
     except TypeError:
         raise CurriculumError(f'Stage {number} is {item!r}. Write a stage as {_STAGE_FORM}.') from None
-    batch = stage.total_batch_size
+    batch, magnitude = stage.total_batch_size, stage.magnitude
+    if magnitude is not None and not (type(magnitude) in (int, float) and 0 <= magnitude < math.inf):
+        raise CurriculumError(f'The magnitude of stage {number} must be a number from 0 up, not {magnitude!r}.')
     return Stage(
         positive_number(f'The share of stage {number}', stage.share),
         positive_int(f'The size of stage {number}', stage.size),
         None if batch is None else positive_int(f'The total_batch_size of stage {number}', batch),
+        magnitude,
     )

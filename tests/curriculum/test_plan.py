@@ -126,3 +126,18 @@ def test_bad_budgets_are_named(budget, message):
 def test_ranks_must_share_the_batch():
     with pytest.raises(CurriculumError, match='3 ranks cannot share total_batch_size=4096'):
         Batching(128, 3).check(make_plan(make_curriculum('et++'), 200, IMAGENET, 4096))
+
+
+def test_a_height_and_a_width_scale_together():
+    plan = make_plan(make_curriculum('et++', (256, 128), stride=32), 10, 10_000, 100)
+    stages = [plan.step(stage.first_step).sample_stage for stage in plan.stages]
+    assert [stage.shape for stage in stages] == [(128, 64), (192, 96), (256, 128)]
+    assert {stage.final_shape for stage in stages} == {(256, 128)}
+    assert [stage.image_cost for stage in plan.stages] == [1 / 4, 9 / 16, 1]
+    assert make_curriculum('et++', (224, 480), stride=32).shape(96) == (96, 192)
+
+
+def test_a_stages_own_magnitude_takes_the_place_of_the_ramp():
+    stages = [dict(share=0.5, size=224, magnitude=3), dict(share=0.5, size=224)]
+    plan = make_plan(make_curriculum(stages), 4, 100, 100)
+    assert [plan.step(index).sample_stage.level(9) for index in range(4)] == [3, 3, 4.5, 6.75]

@@ -45,7 +45,7 @@ class CurriculumRandAugment(stock.RandAugment):
     def transform(self, results: dict) -> dict | None:
         get_image(results, self)
         stage = current_stage()
-        level = self.magnitude_level * (1 if stage is None else stage.strength)
+        level = self.magnitude_level if stage is None else stage.level(self.magnitude_level)
         replaying = is_replaying(self)
         for index in self.random_policy_indices() if replaying else self._draw_indices():
             op = self.transforms[index]

@@ -90,7 +90,7 @@ class ProgressHook(Hook):
         runner.message_hub.update_info('eta', eta)
         scalars = dict(size=step.size)
         if self._magnitude is not None:
-            scalars['magnitude'] = self._magnitude * step.sample_stage.strength
+            scalars['magnitude'] = step.sample_stage.level(self._magnitude)
         scalars['budget_spent'] = plan.progress(step.index + 1)
         scalars['images_per_sec'] = sum(took.images for took in recent) / seconds
         scalars['eta_hours'] = eta / 3600
