@@ -16,9 +16,10 @@ from mmet.engine.launch.runner import detect_launcher, loaders_of
 def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = True) -> None:
     """Add CONFIG and the flags that change it. `read_config` applies them."""
     parser.add_argument('config', help='a config file, or a shipped one by its path under configs/')
-    parser.add_argument('--data-root', metavar='DIR', help='use DIR/train and DIR/val, and their classes')
+    add_data_arguments(parser)
     if curriculum:
         parser.add_argument('--curriculum', choices=PRESET_NAMES, help='give a stock config this curriculum')
+    parser.add_argument('--fast', action='store_true', help="crop straight to the stage's size, and augment there")
     parser.add_argument(
         '--cfg-options',
         nargs='+',
@@ -26,6 +27,12 @@ def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = Tru
         metavar='KEY=VALUE',
         help='change entries of the config, as in train_cfg.max_epochs=100 or key="[a,b]"',
     )
+
+
+def add_data_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say where the data is."""
+    parser.add_argument('--data-root', metavar='DIR', help='where the data is: a folder, or a pack')
+    parser.add_argument('--val-split', type=float, metavar='SHARE', help='validate on this share of each class')
 
 
 def add_launch_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +45,15 @@ def add_launch_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_config(args: argparse.Namespace) -> Config:
     """Load the config that the flags of `add_config_arguments` describe."""
-    return load_config(args.config, args.cfg_options, args.data_root, getattr(args, 'curriculum', None))
+    given = vars(args)
+    return load_config(
+        args.config,
+        args.cfg_options,
+        args.data_root,
+        given.get('curriculum'),
+        fast=given.get('fast', False),
+        val_split=given.get('val_split'),
+    )
 
 
 def apply_launch_arguments(cfg: Config, args: argparse.Namespace) -> None:

@@ -27,7 +27,7 @@ _RGB_READERS = ('CIFAR10', 'CIFAR100')
 _CARRIED_OVER = ('pipeline', 'indices', 'with_label', 'test_mode')
 
 
-def use_data_root(cfg: Config, root: str | os.PathLike[str]) -> None:
+def use_data_root(cfg: Config, root: str | os.PathLike[str], val_split: float | None = None) -> None:
     """Point the loaders of ``cfg`` at ``root/train`` and ``root/val``, and take the classes from there.
 
     A dataset with a layout of its own (CIFAR, NABirds, COCO) keeps its reader and only moves to ``root``,
@@ -46,6 +46,8 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str]) -> None:
                 if type_name(dataset) in _RGB_READERS:
                     preprocessor_of(cfg)['to_rgb'] = True  # Files load as BGR.
                 _read_folder(dataset, root, split)
+                if val_split is not None:
+                    dataset['val_split'] = val_split
             else:
                 _move(dataset, cfg.get(key.replace('dataloader', 'evaluator')), root)
         _refuse_duplicates(cfg[key]['dataset'], key)

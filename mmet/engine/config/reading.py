@@ -15,6 +15,7 @@ from mmet.compat.configs import configs_dir
 from mmet.errors import MmetError, SetupError
 
 from .adapt import add_curriculum
+from .adapt.fast import use_fast_path
 from .data_root import resolve_num_classes, use_data_root
 
 
@@ -38,8 +39,11 @@ def load_config(
     cfg_options: Mapping[str, Any] | None = None,
     data_root: str | os.PathLike | None = None,
     curriculum: str | None = None,
+    *,
+    fast: bool = False,
+    val_split: float | None = None,
 ) -> Config:
-    """Read a config and apply ``--cfg-options``, ``--data-root`` and ``--curriculum`` to it."""
+    """Read a config and apply ``--cfg-options``, ``--data-root``, ``--val-split``, ``--curriculum`` and ``--fast``."""
     cfg = _read(find_config(path))
     options = dict(cfg_options or {})
     # The schedulers were written for the file's own epochs, so --curriculum has to see those first.
@@ -47,11 +51,15 @@ def load_config(
     loop_options = {key.removeprefix('train_cfg.'): options.pop(key) for key in held_back}
     cfg.merge_from_dict(options)
     if data_root is not None:
-        use_data_root(cfg, data_root)
+        use_data_root(cfg, data_root, val_split)
+    elif val_split is not None:
+        raise SetupError('--val-split needs --data-root DIR.')
     if curriculum is not None:
         changes = add_curriculum(cfg, curriculum, loop_options)
         if int(os.environ.get('RANK', os.environ.get('SLURM_PROCID', 0))) == 0:
             print(f'--curriculum {curriculum} changed:', *changes, sep='\n  - ', file=sys.stderr)
+    if fast:
+        use_fast_path(cfg)
     resolve_num_classes(cfg)
     return cfg
 
