@@ -1,4 +1,4 @@
-"""Bicubic shear and translation of ``(H, W, 3)`` uint8 images.
+"""Bicubic shear and translation of ``(H, W, 3)`` and ``(H, W)`` uint8 images.
 
 Both move pixels along one axis, so 4 taps give what OpenCV's general warp computes with 16.
 """
@@ -44,10 +44,11 @@ def shear(img: np.ndarray, slope: float, horizontal: bool, fill: tuple[int, ...]
     padded = cv2.copyMakeBorder(img, 0, 0, before, after, cv2.BORDER_CONSTANT, value=fill)
 
     # Whole pixels first: take from each row the window that its taps reach.
-    span = 3 * (width + 3)
-    windows = np.ndarray((height, before + after - 2, span), np.uint8, padded.data, 0, (padded.strides[0], 3, 1))
+    channels = img.size // (height * width)
+    span = channels * (width + 3)
+    windows = np.ndarray((height, before + after - 2, span), np.uint8, padded.data, 0, (padded.strides[0], channels, 1))
     moved = windows[rows, starts.astype(np.intp) + (before - 1)].astype(np.float32)
-    under_taps = np.ndarray((height, 4, 3 * width), np.float32, moved.data, 0, (4 * span, 12, 4))
+    under_taps = np.ndarray((height, 4, channels * width), np.float32, moved.data, 0, (4 * span, 4 * channels, 4))
     levels = np.einsum('yt,ytx->yx', taps, under_taps)
     # convertScaleAbs rounds and saturates, but would mirror an undershoot.
     cv2.threshold(levels, 0, 0, cv2.THRESH_TOZERO, levels)

@@ -1,4 +1,4 @@
-"""mmcv's colour operations for ``(H, W, 3)`` uint8 images, by look-up tables and 8-bit arithmetic."""
+"""mmcv's colour operations for ``(H, W, 3)`` and ``(H, W)`` uint8 images, by look-up tables and 8-bit arithmetic."""
 
 from __future__ import annotations
 
@@ -64,12 +64,14 @@ def adjust_brightness(img: np.ndarray, factor: float) -> np.ndarray:
 
 def adjust_contrast(img: np.ndarray, factor: float) -> np.ndarray:
     """Blend with the mean grey level."""
-    mean = round(cv2.mean(cv2.cvtColor(img, cv2.COLOR_BGR2GRAY))[0])
+    mean = round(cv2.mean(img if img.ndim == 2 else cv2.cvtColor(img, cv2.COLOR_BGR2GRAY))[0])
     return cv2.LUT(img, _table(_LEVELS * factor + mean * (1 - factor)))
 
 
 def adjust_color(img: np.ndarray, factor: float) -> np.ndarray:
     """Blend with the image in grey."""
+    if img.ndim == 2:
+        return img
     grey = cv2.cvtColor(cv2.cvtColor(img, cv2.COLOR_BGR2GRAY), cv2.COLOR_GRAY2BGR)
     return cv2.addWeighted(img, factor, grey, 1 - factor, 0)
 

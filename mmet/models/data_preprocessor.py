@@ -43,7 +43,7 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
         inputs = super().forward({'inputs': data['inputs']})['inputs']
         stage = current_stage()
         if self.low_freq_crop and stage is not None:
-            inputs = functional.low_freq_crop(inputs, stage.size)
+            inputs = functional.low_freq_crop(inputs, stage.shape)
 
         samples = data.get('data_samples')
         if samples and isinstance(samples[0], DataSample):

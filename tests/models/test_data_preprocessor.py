@@ -53,6 +53,14 @@ def test_the_crop_is_exact_and_comes_between_normalisation_and_mixing():
     np.testing.assert_allclose(inputs, expected + 1, atol=1e-5)
 
 
+def test_one_channel_is_cropped_to_a_stage_that_is_not_square():
+    preprocessor = CurriculumDataPreprocessor(low_freq_crop=True, mean=[110], std=[60], to_rgb=True)
+    images = batch()['inputs'][:, :1, :, :8]
+    with use_stage(SampleStage(4, 8, shape=(8, 4), final_shape=(16, 8))):
+        inputs = preprocessor(dict(inputs=images))['inputs']
+    np.testing.assert_allclose(inputs, numpy_crop((images.numpy() - 110.0) / 60, 8, 4), atol=1e-5)
+
+
 def test_outside_a_stage_nothing_is_cropped_and_labels_are_optional():
     output = CurriculumDataPreprocessor(low_freq_crop=True)(dict(inputs=batch()['inputs']))
     assert torch.equal(output['inputs'], batch()['inputs'].float()) and output['data_samples'] is None

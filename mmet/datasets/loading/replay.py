@@ -94,7 +94,7 @@ class ReplayBufferDataset:
         self.n_buffer = n_buffer
         self.max_memory_mb = max_memory_mb
         self._fifo = _Fifo(0)
-        self._owner: tuple[int, int | None] | None = None
+        self._owner: tuple[int, tuple[int, int] | None] | None = None
         self._turn = 0
 
     def __len__(self) -> int:
@@ -155,7 +155,7 @@ class ReplayBufferDataset:
 
     def _buffer(self) -> _Fifo:
         stage, worker = current_stage(), get_worker_info()
-        owner = os.getpid(), stage.size if stage else None
+        owner = os.getpid(), stage.shape if stage else None
         if owner != self._owner:
             self._fifo = _Fifo(self.max_memory_mb * 2**20 / (worker.num_workers if worker else 1))
             self._owner = owner

@@ -15,6 +15,7 @@ from mmpretrain.registry import TRANSFORMS
 from mmpretrain.structures import DataSample
 
 from ...functional.resize import is_colour_uint8, unflip
+from ._channels import grey_level, is_grey
 from ._results import is_replaying
 
 _ANNOTATIONS = frozenset(['gt_bboxes', 'gt_keypoints', 'gt_seg_map'])
@@ -38,7 +39,10 @@ class FastRandomFlip(RandomFlip):
 
 @TRANSFORMS.register_module()
 class FastRandomErasing(RandomErasing):
-    """``RandomErasing`` whose noise is random bytes, mapped to 256 quantiles of the stock distribution."""
+    """``RandomErasing`` whose noise is random bytes, mapped to 256 quantiles of the stock distribution.
+
+    A one-channel image is filled with the grey of ``fill_color`` and of ``fill_std``.
+    """
 
     def transform(self, results: dict) -> dict:
         if is_replaying(self):
@@ -48,13 +52,17 @@ class FastRandomErasing(RandomErasing):
         return results
 
     def _fill_pixels(self, img: np.ndarray, top: int, left: int, h: int, w: int) -> np.ndarray:
-        if self.mode == 'const' or not h * w:
-            return super()._fill_pixels(img, top, left, h, w)
-        words = np.random.randint(1 << 32, size=-(-h * w * 3 // 4), dtype=np.uint32)
-        noise: np.ndarray = words.view(np.uint8)[: h * w * 3].reshape(h, w, 3)
+        patch = img[top : top + h, left : left + w]
+        colour = (grey_level(self.fill_color),) if is_grey(img) else tuple(self.fill_color)
+        if self.mode == 'const' or not patch.size:
+            patch[...] = np.array(colour).astype(np.uint8)
+            return img
+        words = np.random.randint(1 << 32, size=-(-patch.size // 4), dtype=np.uint32)
+        noise: np.ndarray = words.view(np.uint8)[: patch.size].reshape(patch.shape)
         if self.fill_std is not None:
-            noise = cv2.LUT(noise, _normal_quantiles(tuple(self.fill_color), tuple(self.fill_std)))
-        img[top : top + h, left : left + w] = noise
+            std = (grey_level(self.fill_std),) if is_grey(img) else tuple(self.fill_std)
+            noise = cv2.LUT(noise, _normal_quantiles(colour, std)).reshape(patch.shape)
+        patch[...] = noise
         return img
 
 

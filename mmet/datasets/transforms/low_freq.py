@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import cv2
 import numpy as np
@@ -27,7 +27,7 @@ def apply_to_planes(function: Callable[[torch.Tensor], torch.Tensor], img: np.nd
 class _Shrink(BaseTransform):
     """Brings ``img`` to ``size``, or else to the stage's size. With neither, it stays at its full size."""
 
-    def __init__(self, size: int | None = None) -> None:
+    def __init__(self, size: int | Sequence[int] | None = None) -> None:
         self.size = size
         self._fixed_shape = None if size is None else as_shape(size)
 
@@ -40,13 +40,15 @@ class _Shrink(BaseTransform):
         stage = current_stage()
         if stage is None:
             return height, width
-        if min(height, width) < stage.size:
+        if height < stage.shape[0] or width < stage.shape[1]:
+            is_square = stage.final_shape[0] == stage.final_shape[1]
+            scale = stage.final_size if is_square else f'a height and a width of {stage.final_shape}'
             raise SetupError(
-                f'{type(self).__name__} got a {height}x{width} image in a stage of size {stage.size}. '
-                f'The crop before it must give the final size: set its `scale` to {stage.final_size}, '
+                f'{type(self).__name__} got a {height}x{width} image in a stage of {stage.shape[0]}x{stage.shape[1]}. '
+                f'The crop before it must give the final size: set its `scale` to {scale}, '
                 'or change `train_cfg.final_size`.'
             )
-        return stage.size, stage.size
+        return stage.shape
 
     @abstractmethod
     def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray: ...
@@ -60,7 +62,7 @@ class LowFreqCrop(_Shrink):
     """The exact low-frequency crop, Eq. 1. The image becomes float32, since it rings past 0...255.
 
     Args:
-        size: A fixed B. By default B is the stage's, and outside a curriculum the image's own.
+        size: A fixed B, or (height, width). By default B is the stage's, and outside a curriculum the image's own.
     """
 
     def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -74,7 +76,7 @@ class LanczosLowFreqResize(_Shrink):
     """The efficient low-frequency down-sampling: a Lanczos kernel widened by the scale.
 
     Args:
-        size: A fixed B. By default B is the stage's, and outside a curriculum the image's own.
+        size: A fixed B, or (height, width). By default B is the stage's, and outside a curriculum the image's own.
     """
 
     def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -86,13 +88,13 @@ class PlainDownsample(_Shrink):
     """Down-sampling with no low-pass filter, which lets high frequencies alias: the paper's ablation.
 
     Args:
-        size: A fixed B. By default B is the stage's, and outside a curriculum the image's own.
+        size: A fixed B, or (height, width). By default B is the stage's, and outside a curriculum the image's own.
         interpolation: ``'nearest'``, ``'bilinear'`` or ``'bicubic'``.
     """
 
     _CODES = {'nearest': cv2.INTER_NEAREST_EXACT, 'bilinear': cv2.INTER_LINEAR, 'bicubic': cv2.INTER_CUBIC}
 
-    def __init__(self, size: int | None = None, interpolation: str = 'nearest') -> None:
+    def __init__(self, size: int | Sequence[int] | None = None, interpolation: str = 'nearest') -> None:
         super().__init__(size)
         if interpolation not in self._CODES:
             raise SetupError(f'`interpolation` must be one of {list(self._CODES)}: got {interpolation!r}.')

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import cv2
 import mmcv
 import numpy as np
 from mmpretrain.datasets.transforms import auto_augment as stock
@@ -13,7 +14,8 @@ from mmpretrain.registry import TRANSFORMS
 from ...curriculum import current_stage
 from ...errors import SetupError
 from ...functional import geometric, photometric
-from ...functional.resize import is_colour_uint8, unflip
+from ...functional.resize import unflip
+from ._channels import grey_level, is_grey, is_plain
 from ._results import get_image, is_replaying
 
 
@@ -22,7 +24,8 @@ class CurriculumRandAugment(stock.RandAugment):
     """RandAugment at ``magnitude_level`` times the stage's strength, which is 1 outside a curriculum.
 
     It takes RandAugment's arguments and any of its policies, and draws the same random numbers. On 8-bit
-    colour images, MMPretrain's usual operations run as faster equivalents.
+    images, MMPretrain's usual operations run as faster equivalents. A one-channel image comes out as the
+    grey of what the same image in three channels would.
     """
 
     def __init__(
@@ -51,17 +54,31 @@ class CurriculumRandAugment(stock.RandAugment):
             op = self.transforms[index]
             if 'magnitude_range' in self.policies[index]:
                 op.magnitude_level = level
-            tuned = _TUNED.get(type(op))
-            if tuned is None or replaying or not is_colour_uint8(results['img']):
-                results = op(results)
+            tuned, img = _TUNED.get(type(op)), results['img']
+            if tuned is None or replaying or not is_plain(img):
+                results = _in_colour(op, results) if _needs_colour(op, img) else op(results)
                 if results is None:
                     return None
             elif np.random.rand() <= op.prob:
-                results['img'] = tuned(op, unflip(results['img']))
+                planes = img[..., 0] if img.shape[2:] == (1,) else img
+                results['img'] = tuned(op, unflip(planes)).reshape(img.shape)
         return results
 
     def _draw_indices(self) -> list[int]:
         return [np.random.randint(len(self.policies)) for _ in range(self.num_policies)]
+
+
+def _needs_colour(op: Any, img: np.ndarray) -> bool:
+    """Most of the stock operations fail on one channel."""
+    return type(op).__module__.startswith(('mmpretrain.', 'mmcv.')) and is_grey(img)
+
+
+def _in_colour(op: Any, results: dict) -> dict:
+    grey = results['img']
+    results = op({**results, 'img': np.repeat(np.atleast_3d(grey), 3, axis=2)})
+    img = results['img'] if is_grey(results['img']) else cv2.cvtColor(results['img'], cv2.COLOR_BGR2GRAY)
+    results['img'] = img.reshape(*img.shape[:2], *grey.shape[2:])
+    return results
 
 
 def _magnitude(op: Any, fixed: float | None) -> float:
@@ -87,28 +104,30 @@ def _blend(adjust: Callable[[np.ndarray, float], np.ndarray]) -> Callable[[Any, 
 
 
 def _rotate(op: Any, img: np.ndarray) -> np.ndarray:
-    return mmcv.imrotate(img, _signed(op, op.angle), op.center, op.scale, op.pad_val, op.interpolation)
+    fill = op.pad_val if img.ndim == 3 else _fill(op, img)  # Stock gives a single number to blue alone.
+    return mmcv.imrotate(img, _signed(op, op.angle), op.center, op.scale, fill, op.interpolation)
 
 
 def _shear(op: Any, img: np.ndarray) -> np.ndarray:
     slope = _signed(op, op.magnitude)
     if op.interpolation != 'bicubic':
-        return mmcv.imshear(img, slope, op.direction, op.pad_val, op.interpolation)
-    return geometric.shear(img, slope, op.direction == 'horizontal', _fill(op))
+        return mmcv.imshear(img, slope, op.direction, _fill(op, img), op.interpolation)
+    return geometric.shear(img, slope, op.direction == 'horizontal', _fill(op, img))
 
 
 def _translate(op: Any, img: np.ndarray) -> np.ndarray:
     offset = _signed(op, op.magnitude) * img.shape[1 if op.direction == 'horizontal' else 0]
     if op.interpolation != 'bicubic':
-        return mmcv.imtranslate(img, offset, op.direction, op.pad_val, op.interpolation)
-    return geometric.translate(img, offset, op.direction == 'horizontal', _fill(op))
+        return mmcv.imtranslate(img, offset, op.direction, _fill(op, img), op.interpolation)
+    return geometric.translate(img, offset, op.direction == 'horizontal', _fill(op, img))
 
 
-def _fill(op: Any) -> tuple[int, ...]:
-    fill = op.pad_val if isinstance(op.pad_val, tuple) else (op.pad_val,) * 3
+def _fill(op: Any, img: np.ndarray) -> tuple[int, ...]:
+    fill = op.pad_val if isinstance(op.pad_val, tuple) else (op.pad_val,)
+    fill = fill * 3 if len(fill) == 1 else fill
     if len(fill) != 3:
         raise SetupError(f'`pad_val` must be one number, or one for each of 3 channels: got {op.pad_val!r}.')
-    return fill
+    return fill if img.ndim == 3 else (round(grey_level(fill)),)
 
 
 # By exact class, so that a subclass runs its own code.

@@ -62,3 +62,13 @@ def test_packing_equals_stock(img, targets):
     assert ours['inputs'].is_contiguous()
     assert vars(ours['data_samples']) == vars(stock['data_samples'])
     torch.testing.assert_close(dict(ours['data_samples'].items()), dict(stock['data_samples'].items()))
+
+
+@pytest.mark.parametrize('shape', [(300, 200), (300, 200, 1)])
+@pytest.mark.parametrize(('mode', 'std'), [('const', 0), ('rand', 20)])
+def test_erasing_one_channel_uses_the_grey_of_its_colours(shape, mode, std):
+    settings = dict(erase_prob=1.0, min_area_ratio=0.3, mode=mode, fill_color=(200, 150, 100), fill_std=20)
+    ours = seeded(FastRandomErasing(**settings), np.zeros(shape, np.uint8), 0)['img']
+    box = seeded(RandomErasing(**settings), np.zeros((300, 200, 3), np.uint8), 0)['img'][..., 0] > 0
+    np.testing.assert_array_equal(ours > 0, box.reshape(shape))
+    assert (ours[box].mean(), ours[box].std()) == pytest.approx((140.5, std), abs=0.8)

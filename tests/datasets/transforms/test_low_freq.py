@@ -66,3 +66,17 @@ def test_mistakes_are_named(name):
         transform(dict(img_path='a.jpg'))
     with pytest.raises(SetupError, match='NumPy array'):
         transform(dict(img=Image.new('RGB', (8, 8))))
+
+
+@pytest.mark.parametrize('name', SHRINKERS)
+@pytest.mark.parametrize('channels', [np.s_[:], 0], ids=['colour', 'grey'])
+def test_a_stage_that_is_not_square_keeps_its_height_and_width_apart(name, channels):
+    transform = TRANSFORMS.build(dict(type=name))
+    wave = 128 + 60 * np.cos(2 * np.pi * np.arange(64) / 64)
+    img = np.tile(wave[:, None, None], (1, 32, 3)).astype(np.uint8)[..., channels]
+    with use_stage(SampleStage(24, 32, shape=(48, 24), final_shape=(64, 32))):
+        small = transform(dict(img=img))['img']
+        with pytest.raises(SetupError, match=r'32x64 image in a stage of 48x24.*\(64, 32\)'):
+            transform(dict(img=img.swapaxes(0, 1)))
+    assert small.shape == (48, 24, *img.shape[2:])
+    assert np.abs(small.T - (128 + 60 * np.cos(2 * np.pi * np.arange(48) / 48))).max() < 6

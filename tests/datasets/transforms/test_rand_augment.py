@@ -99,3 +99,17 @@ def test_mmcv_can_share_its_draws_between_two_images():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(SetupError, match=message):
         CurriculumRandAugment(*arguments)
+
+
+@pytest.mark.parametrize('policy', TIMM + OTHER_POLICIES, ids=lambda policy: policy['type'])
+def test_one_channel_gives_the_grey_of_what_stock_makes_of_three(policy):
+    ours, stock = (kind([policy], 1, 9, 0.5, hparams=BICUBIC) for kind in (CurriculumRandAugment, RandAugment))
+    grey = picture(40, 52)[..., 1] // 2 + 30
+    images = [grey, grey[..., None], grey[:, ::-1], grey[:, ::-1, None], grey[:3, :1]]
+    for seed in range(20):
+        img = images[seed % len(images)]
+        actual, our_next = seeded(ours, img, seed)
+        expected, stock_next = seeded(stock, np.dstack([img] * 3), seed)
+        assert actual.shape == img.shape and our_next == stock_next
+        expected = cv2.cvtColor(expected, cv2.COLOR_BGR2GRAY).reshape(img.shape)
+        assert difference(actual, expected).max() <= TOLERANCES.get(policy['type'], 0) + 1
