@@ -1,9 +1,8 @@
 _base_ = [
-    '../_base_/models/swin_b.py',
+    '../_base_/models/swin_b_384.py',
     '../_base_/datasets/imagenet_384.py',
     '../_base_/schedules/baseline.py',
     '../_base_/optimizers/adamw_clip.py',
 ]
 
-model = dict(backbone=dict(img_size=384, window_size=12))
 train_cfg = dict(final_size=384)

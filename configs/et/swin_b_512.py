@@ -1,10 +1,4 @@
-_base_ = [
-    '../_base_/models/swin_b.py',
-    '../_base_/datasets/imagenet_512.py',
-    '../_base_/schedules/et.py',
-    '../_base_/optimizers/adamw_clip.py',
-]
+_base_ = ['../baseline/swin_b_512.py']
 
-model = dict(backbone=dict(img_size=512, window_size=16))
-train_cfg = dict(final_size=512)
+train_cfg = dict(curriculum='et')
 data_preprocessor = dict(low_freq_crop=True)

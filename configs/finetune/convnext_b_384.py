@@ -1,14 +1,8 @@
 # Pass --cfg-options model.backbone.init_cfg.checkpoint=PATH
 _base_ = [
-    '../_base_/models/convnext_b.py',
+    '../_base_/models/convnext_b_finetune.py',
     '../_base_/datasets/imagenet_384.py',
-    '../_base_/schedules/finetune.py',
+    '../_base_/schedules/finetune_convnext.py',
 ]
 
-model = dict(
-    backbone=dict(drop_path_rate=0.2, init_cfg=dict(type='PretrainedBackbone', checkpoint=None)),
-    head=dict(init_cfg=dict(std=2e-5)),
-    train_cfg=None,
-)
 train_cfg = dict(final_size=384)
-optim_wrapper = dict(type='OptimWrapper')

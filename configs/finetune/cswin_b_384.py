@@ -1,13 +1,8 @@
 # Pass --cfg-options model.backbone.init_cfg.checkpoint=PATH
 _base_ = [
-    '../_base_/models/cswin_b.py',
+    '../_base_/models/cswin_b_finetune.py',
     '../_base_/datasets/imagenet_384.py',
     '../_base_/schedules/finetune.py',
 ]
 
-model = dict(
-    backbone=dict(drop_path_rate=0.2, init_cfg=dict(type='PretrainedBackbone', checkpoint=None)),
-    head=dict(init_cfg=dict(std=2e-5)),
-    train_cfg=None,
-)
 train_cfg = dict(final_size=384)

@@ -1,13 +1,4 @@
-# Pass --cfg-options model.backbone.init_cfg.checkpoint=PATH
-_base_ = [
-    '../_base_/models/cswin_l.py',
-    '../_base_/datasets/imagenet.py',
-    '../_base_/schedules/finetune.py',
-]
+_base_ = ['cswin_b_224.py']
 
-model = dict(
-    backbone=dict(drop_path_rate=0.2, init_cfg=dict(type='PretrainedBackbone', checkpoint=None)),
-    head=dict(init_cfg=dict(std=2e-5)),
-    train_cfg=None,
-)
+model = dict(backbone=dict(arch='large'), head=dict(in_channels=1152))
 train_dataloader = dict(batch_size=32)

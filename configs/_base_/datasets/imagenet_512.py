@@ -1,19 +1,8 @@
-# ImageNet-1K at 512. Testing takes the whole short side.
-_base_ = ['imagenet.py']
+# ImageNet-1K at 512.
+_base_ = ['imagenet_384.py']
 
-train_pipeline = [
-    dict(type='LoadResizedCrop', scale=512, interpolation='bicubic'),
-    _base_.flip,
-    _base_.rand_augment,
-    _base_.erasing,
-    dict(type='FastPackInputs'),
-]
-test_pipeline = [
-    dict(type='LoadImage'),
-    dict(type='ResizeEdge', scale=512, edge='short', backend='pillow', interpolation='bicubic'),
-    dict(type='CenterCrop', crop_size=512),
-    dict(type='FastPackInputs'),
-]
+train_pipeline, test_pipeline = _base_.train_pipeline, _base_.test_pipeline
+train_pipeline[0].scale = test_pipeline[1].scale = test_pipeline[2].crop_size = 512
 
 train_dataloader = dict(batch_size=8, dataset=dict(pipeline=train_pipeline))
 val_dataloader = dict(batch_size=16, dataset=dict(pipeline=test_pipeline))

@@ -1,0 +1,3 @@
+_base_ = ['swin_b.py']
+
+model = dict(backbone=dict(img_size=384, window_size=12))

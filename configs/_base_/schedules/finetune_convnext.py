@@ -1,0 +1,3 @@
+_base_ = ['finetune.py']
+
+optim_wrapper = dict(type='OptimWrapper')
