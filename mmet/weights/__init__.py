@@ -4,5 +4,13 @@ from .converting import convert_checkpoint
 from .exporting import export_checkpoint
 from .pretrained import PretrainedBackbone
 from .reading import find_weights, read_checkpoint
+from .starting import PretrainedBackboneHook
 
-__all__ = ['PretrainedBackbone', 'convert_checkpoint', 'export_checkpoint', 'find_weights', 'read_checkpoint']
+__all__ = [
+    'PretrainedBackbone',
+    'PretrainedBackboneHook',
+    'convert_checkpoint',
+    'export_checkpoint',
+    'find_weights',
+    'read_checkpoint',
+]

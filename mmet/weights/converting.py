@@ -41,6 +41,15 @@ def fit_authors_state(state: State, model: nn.Module, source: object) -> Fit:
     """Put the authors' tensors in the layout of ``model``, which must have a place for each and no others."""
     own = model.state_dict()
     family = _shared_family(state, own, source)
+    converted = from_authors_layout(state, family, own)
+    fit = fit_state(converted, model)
+    if faults := fit.faults():
+        raise mismatch_error(f"{source} does not match the config's {family.name}.", faults, _advise(fit, converted))
+    return fit
+
+
+def from_authors_layout(state: State, family: Family, own: State) -> State:
+    """Give the authors' tensors the names and the order that they have in a classifier whose state is ``own``."""
     converted = {}
     for key, tensor in rename(state, family.rules).items():
         key = key if key.startswith('head.') else f'backbone.{key}'
@@ -49,10 +58,7 @@ def fit_authors_state(state: State, model: nn.Module, source: object) -> Fit:
         if key in own and own[key].shape == (*tensor.shape, 1, 1):  # A linear layer as a 1×1 convolution.
             tensor = tensor[..., None, None]
         converted[key] = tensor
-    fit = fit_state(converted, model)
-    if faults := fit.faults():
-        raise mismatch_error(f"{source} does not match the config's {family.name}.", faults, _advise(fit, converted))
-    return fit
+    return converted
 
 
 def _shared_family(state: State, own: State, source: object) -> Family:

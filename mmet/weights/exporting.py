@@ -11,7 +11,7 @@ from mmet.errors import CheckpointError, SetupError
 
 from .families import CAFORMER, CSWIN, DEIT, PVT, RESNET, SWIN, family_of
 from .fitting import check_finite
-from .reading import State, backbone_state, find_weights, read_checkpoint
+from .reading import State, backbone_state, entry_at, find_weights, read_checkpoint
 from .renaming import add_prefix
 from .toolboxes import to_mmdet_pvt, to_mmseg_vit
 from .writing import check_output, write_weights
@@ -90,7 +90,5 @@ def export_checkpoint(
 
 
 def _classes(checkpoint: Mapping[str, Any]) -> list[str]:
-    found: Any = checkpoint
-    for key in ('meta', 'dataset_meta', 'classes'):
-        found = found.get(key) if isinstance(found, Mapping) else None
+    found = entry_at(checkpoint, 'meta', 'dataset_meta', 'classes')
     return [str(name) for name in found] if isinstance(found, (list, tuple)) else []

@@ -14,7 +14,7 @@ from .positions import resize_table
 from .reading import State
 
 # Buffers that a model works out for itself, and that depend on its window or on how long it has trained.
-DERIVED = re.compile(r'(^|\.)(relative_position_index|attn_mask|num_batches_tracked)$')
+DERIVED = re.compile(r'(^|\.)(relative_position_index|relative_coords_table|attn_mask|num_batches_tracked)$')
 EXAMPLES = 3
 
 

@@ -14,7 +14,7 @@ from mmet.errors import SetupError
 
 from .families import authors_family_of, family_of
 from .fitting import Fit, abridge, check_finite, fit_state, mismatch_error
-from .reading import State, backbone_state, find_weights, read_checkpoint
+from .reading import State, Weights, backbone_state, find_weights, read_checkpoint
 from .toolboxes import in_layout_of
 
 STAGE_NORM = re.compile(r'norm(\d+)\.(weight|bias)')
@@ -48,24 +48,28 @@ class PretrainedBackbone:
 
     def __call__(self, backbone: nn.Module) -> None:
         weights = find_weights(read_checkpoint(self.checkpoint), self.checkpoint, self.ema)
-        state = backbone_state(weights.state)
-        fit = fit_state(in_layout_of(backbone, state), backbone)
-        unused = [key for key in fit.extra if OUTPUT_NORM.fullmatch(key) or CLASSIFIER.match(key)]
-        if faults := fit.faults(excused=[*_added_by_task(fit), *unused]):
-            headline = f'{self.checkpoint} does not match the {type(backbone).__name__} backbone.'
-            raise mismatch_error(headline, faults, _advise(state))
-        check_finite(fit.state, self.checkpoint)
-        backbone.load_state_dict({**backbone.state_dict(), **fit.state})
+        load_backbone(backbone, weights, self.checkpoint)
 
-        total = len(fit.state) + len(fit.missing)
-        report = f'Loaded {len(fit.state)} of {total} backbone tensors from {self.checkpoint} ({weights.kind}).'
-        for label, keys in (
-            ('Resized', fit.resized),
-            ('New for this task', fit.missing),
-            ('Not used', unused),
-        ):
-            report += f' {label}: {abridge(keys)}.' if keys else ''
-        print_log(report, logger='current')
+
+def load_backbone(backbone: nn.Module, weights: Weights, source: object, head: tuple[str, ...] = ()) -> None:
+    """Load ``backbone`` and log how, or stop. Tensors whose keys begin as one of ``head`` stay as they are."""
+    state = backbone_state(weights.state)
+    named = in_layout_of(backbone, state)
+    fit = fit_state({key: tensor for key, tensor in named.items() if not key.startswith(head)}, backbone)
+    unused = [key for key in fit.extra if OUTPUT_NORM.fullmatch(key) or CLASSIFIER.match(key)]
+    new_head = [key for key in fit.missing if key.startswith(head)]
+    if faults := fit.faults(excused=[*_added_by_task(fit), *new_head, *unused]):
+        raise mismatch_error(f'{source} does not match the {type(backbone).__name__} backbone.', faults, _advise(state))
+    check_finite(fit.state, source)
+    whole = backbone.state_dict()
+    whole.update(fit.state)
+    backbone.load_state_dict(whole)
+
+    total = len(fit.state) + len(fit.missing)
+    report = f'Loaded {len(fit.state)} of {total} backbone tensors from {source} ({weights.kind}).'
+    for label, keys in (('Resized', fit.resized), ('New for this task', fit.missing), ('Not used', unused)):
+        report += f' {label}: {abridge(keys)}.' if keys else ''
+    print_log(report, logger='current')
 
 
 def _added_by_task(fit: Fit) -> list[str]:

@@ -48,12 +48,28 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
     Raises:
         CheckpointError: If the file is missing, truncated, damaged or not a checkpoint.
     """
+    return _read(path, tensors=True)
+
+
+def read_outline(path: str | os.PathLike) -> dict[str, Any]:
+    """Like :func:`read_checkpoint`, but quick: the tensors have their shapes, and not their values."""
+    return _read(path, tensors=False)
+
+
+def entry_at(content: Any, *keys: Any) -> Any:
+    """``content[keys[0]][keys[1]]...``; None where a file has something else on the way."""
+    for key in keys:
+        content = content.get(key) if isinstance(content, Mapping) else None
+    return content
+
+
+def _read(path: str | os.PathLike, tensors: bool) -> dict[str, Any]:
     if '://' in str(path):
         raise CheckpointError(f'{path} is an address. Nothing is downloaded: fetch it and give its path.')
     path = Path(path).expanduser()
     try:
         with path.open('rb') as file:
-            checkpoint = _load(file, path)
+            checkpoint = _load(file, path, tensors)
     except FileNotFoundError:
         raise CheckpointError(f'The checkpoint {path} does not exist.') from None
     except IsADirectoryError:
@@ -68,7 +84,7 @@ def read_checkpoint(path: str | os.PathLike) -> dict[str, Any]:
     return checkpoint
 
 
-def _load(file: BinaryIO, path: Path) -> Any:
+def _load(file: BinaryIO, path: Path, tensors: bool) -> Any:
     size = os.fstat(file.fileno()).st_size
     start = file.read(len(ZIP_MAGIC))
     if not start:
@@ -82,7 +98,7 @@ def _load(file: BinaryIO, path: Path) -> Any:
         raise CheckpointError(f'The checkpoint {path} is truncated: it breaks off after {size:,} bytes. Copy it again.')
     file.seek(0)
     try:
-        return load_zip(file) if start == ZIP_MAGIC else load_legacy(file, size)
+        return load_zip(file, tensors) if start == ZIP_MAGIC else load_legacy(file, size)
     except Exception as error:  # Unpickling damaged bytes can raise any class.
         raise CheckpointError(
             f'{path} is truncated, damaged or not a checkpoint: {error or type(error).__name__}.'

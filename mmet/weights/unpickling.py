@@ -131,8 +131,8 @@ def _fill(storage: torch.Tensor, source: Any) -> None:
         raise EOFError('it ends in the middle of a tensor')
 
 
-def load_zip(file: BinaryIO) -> Any:
-    """Read the format of torch 1.6 and later, checking each record's CRC."""
+def load_zip(file: BinaryIO, tensors: bool = True) -> Any:
+    """Read the format of torch 1.6 and later, checking each record's CRC. Without ``tensors``, they stay unfilled."""
     with zipfile.ZipFile(file) as archive:
         records = {info.filename.partition('/')[2]: info for info in archive.infolist()}
         if 'data.pkl' not in records:
@@ -145,7 +145,7 @@ def load_zip(file: BinaryIO) -> Any:
         size = sum(info.file_size for info in records.values())
         unpickler = _DataUnpickler(io.BytesIO(archive.read(records['data.pkl'])), size)
         content = unpickler.load()
-        for key, storage in unpickler.storages.items():
+        for key, storage in unpickler.storages.items() if tensors else ():
             with archive.open(records[f'data/{key}']) as record:
                 _fill(storage, record)
     return content
