@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import Any
 
 import torch
 from mmengine.device import get_device
 
 from mmet.config_tree import type_name
+from mmet.engine.optim.bfloat16 import CpuBFloat16OptimWrapper
 from mmet.errors import SetupError
+
+_CPU_INFO = Path('/proc/cpuinfo')
+_BFLOAT16_FLAGS = frozenset({'avx512_bf16', 'amx_bf16', 'bf16'})  # The last is Arm's.
 
 
 def lacks_accelerator() -> bool:
@@ -17,13 +22,49 @@ def lacks_accelerator() -> bool:
     return get_device() in ('cpu', 'mps')
 
 
+def has_bfloat16_cpu() -> bool:
+    """Whether training runs on a CPU with bfloat16 instructions. Without them, bfloat16 is slower than float32."""
+    if get_device() != 'cpu' or not torch.backends.mkldnn.is_available():
+        return False
+    try:
+        return not _BFLOAT16_FLAGS.isdisjoint(_CPU_INFO.read_text().split())
+    except OSError:
+        return False
+
+
+def use_amp(cfg: Any) -> None:
+    """Do what ``--amp`` asks: mixed precision, which on a CPU with the instructions for it is bfloat16."""
+    kind = type_name(cfg.optim_wrapper) or 'OptimWrapper'
+    if kind not in ('OptimWrapper', 'AmpOptimWrapper'):
+        raise SetupError(f'--amp would replace optim_wrapper of type {kind}. Set its precision in the config.')
+    cfg.optim_wrapper['type'] = 'AmpOptimWrapper'
+    if has_bfloat16_cpu():
+        cfg.optim_wrapper['dtype'] = 'bfloat16'
+
+
+def fit_precision(optim: Any) -> Any:
+    """The config of an optimizer wrapper, with a stand-in for `AmpOptimWrapper` where mmengine would refuse it.
+
+    That is bfloat16 if the config names it and the CPU has it, and otherwise full precision.
+    """
+    if type_name(optim) != 'AmpOptimWrapper' or not lacks_accelerator():
+        return optim
+    plain = {key: value for key, value in optim.items() if key not in ('loss_scale', 'dtype', 'use_fsdp')}
+    mixed = optim.get('dtype') in ('bfloat16', torch.bfloat16) and has_bfloat16_cpu()
+    return {**plain, 'type': CpuBFloat16OptimWrapper if mixed else 'OptimWrapper'}
+
+
 def drop_amp_without_gpu(runner: Any) -> None:
-    """Turn the runner's `AmpOptimWrapper` config into a plain one where mmengine would refuse it."""
-    if type_name(runner.optim_wrapper) == 'AmpOptimWrapper' and lacks_accelerator():
-        amp_only = ('loss_scale', 'dtype', 'use_fsdp')
-        plain = {key: value for key, value in runner.optim_wrapper.items() if key not in amp_only}
-        runner.optim_wrapper = {**plain, 'type': 'OptimWrapper'}
-        runner.logger.info('There is no GPU: training in full precision instead of AMP.')
+    """Apply `fit_precision` to the runner's config of the wrapper, and log what came of it."""
+    fitted = fit_precision(runner.optim_wrapper)
+    if fitted is runner.optim_wrapper:
+        return
+    runner.optim_wrapper = fitted
+    if fitted['type'] is CpuBFloat16OptimWrapper:
+        runner.logger.info("There is no GPU: training in mixed precision with the CPU's bfloat16 instructions.")
+    else:
+        hint = ' This CPU has bfloat16 instructions, which --amp uses.' if has_bfloat16_cpu() else ''
+        runner.logger.info(f'There is no GPU: training in full precision instead of AMP.{hint}')
 
 
 def share_cores(share: float | None) -> None:
