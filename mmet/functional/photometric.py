@@ -1,4 +1,4 @@
-"""mmcv's colour operations for ``(H, W, 3)`` and ``(H, W)`` uint8 images, by look-up tables and 8-bit arithmetic."""
+"""mmcv's colour operations for ``(H, W, 3)`` and ``(H, W)`` uint8 images, in OpenCV's 8-bit arithmetic."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ import math
 import cv2
 import numpy as np
 
-_LEVELS = np.arange(256)
-_RAMP = _LEVELS.astype(np.uint8)
 _SMOOTH = np.array([[1, 1, 1], [1, 5, 1], [1, 1, 1]]) / 13
 # OpenCV rounds to the nearest level where mmcv rounds down.
 _ROUND_DOWN = -0.4999
@@ -21,7 +19,7 @@ def auto_contrast(img: np.ndarray) -> np.ndarray:
         low, high = cv2.minMaxLoc(plane)[:2]
         if low < high and high - low < 255:
             scale = 255 / (high - low)
-            cv2.LUT(plane, _table(_LEVELS * scale - low * scale), plane)
+            cv2.convertScaleAbs(plane, plane, scale, _ROUND_DOWN - low * scale)
     return cv2.merge(planes)
 
 
@@ -29,10 +27,12 @@ def equalize(img: np.ndarray) -> np.ndarray:
     """Flatten each channel's histogram."""
     planes = list(cv2.split(img))
     for plane in planes:
-        counts = cv2.calcHist([plane], [0], None, [256], [0, 256]).ravel().astype(np.int64)
-        step = (plane.size - int(counts[counts.nonzero()[0][-1]])) // 255
+        counts = cv2.calcHist([plane], [0], None, [256], [0, 256]).ravel()
+        step = (plane.size - int(counts[int(cv2.minMaxLoc(plane)[1])])) // 255
         if step:
-            cv2.LUT(plane, _table((counts.cumsum() - counts + step // 2) // step), plane)
+            below = np.empty(256)
+            below[0], below[1:] = step // 2, counts[:-1]
+            cv2.LUT(plane, np.minimum(below.cumsum() / step, 255).astype(np.uint8), plane)
     return cv2.merge(planes)
 
 
@@ -49,23 +49,24 @@ def posterize(img: np.ndarray, bits: float) -> np.ndarray:
 
 def solarize(img: np.ndarray, threshold: float) -> np.ndarray:
     """Invert the levels from ``threshold`` up."""
-    return cv2.LUT(img, np.where(threshold > _LEVELS, _RAMP, ~_RAMP))
+    return img ^ cv2.threshold(img, math.ceil(threshold) - 1, 255, cv2.THRESH_BINARY)[1]
 
 
 def solarize_add(img: np.ndarray, amount: float, threshold: float) -> np.ndarray:
     """Add ``amount`` to the levels below ``threshold``."""
-    return cv2.LUT(img, _table(np.where(threshold > _LEVELS, _LEVELS + amount, _LEVELS)))
+    change = cv2.threshold(img, math.ceil(threshold) - 1, abs(math.floor(amount)), cv2.THRESH_BINARY_INV)[1]
+    return cv2.add(img, change) if amount >= 0 else cv2.subtract(img, change)
 
 
 def adjust_brightness(img: np.ndarray, factor: float) -> np.ndarray:
     """Blend with black; a factor of 1 changes nothing."""
-    return cv2.LUT(img, _table(_LEVELS * factor))
+    return cv2.convertScaleAbs(img, None, max(factor, 0), _ROUND_DOWN)
 
 
 def adjust_contrast(img: np.ndarray, factor: float) -> np.ndarray:
     """Blend with the mean grey level."""
     mean = round(cv2.mean(img if img.ndim == 2 else cv2.cvtColor(img, cv2.COLOR_BGR2GRAY))[0])
-    return cv2.LUT(img, _table(_LEVELS * factor + mean * (1 - factor)))
+    return cv2.addWeighted(img, factor, img, 0, mean * (1 - factor) + _ROUND_DOWN)
 
 
 def adjust_color(img: np.ndarray, factor: float) -> np.ndarray:
@@ -79,7 +80,3 @@ def adjust_color(img: np.ndarray, factor: float) -> np.ndarray:
 def adjust_sharpness(img: np.ndarray, factor: float) -> np.ndarray:
     """Blend with the smoothed image."""
     return cv2.addWeighted(img, factor, cv2.filter2D(img, -1, _SMOOTH), 1 - factor, _ROUND_DOWN)
-
-
-def _table(levels: np.ndarray) -> np.ndarray:
-    return np.minimum(np.maximum(levels, 0), 255).astype(np.uint8)

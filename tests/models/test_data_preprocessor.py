@@ -26,7 +26,7 @@ def run(preprocessor, data, training=True, seed=0):
     np.random.seed(seed)
     torch.manual_seed(seed)
     output = preprocessor(data, training)
-    return output['inputs'], [dict(sample.items()) for sample in output['data_samples']]
+    return output['inputs'], [dict(sample.all_items()) for sample in output['data_samples']]
 
 
 @pytest.mark.parametrize('settings', [{}, MIXING, dict(to_onehot=True), dict(pad_size_divisor=5)])
@@ -40,6 +40,18 @@ def test_it_equals_the_stock_preprocessor(settings, data, training):
                 for kind in (CurriculumDataPreprocessor, ClsDataPreprocessor)
             )
         torch.testing.assert_close(ours, stock, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize('channels', [1, 3])
+@pytest.mark.parametrize('statistics', [dict(mean=[110], std=[60]), NORMALISE, {}])
+@pytest.mark.parametrize('dtype', [torch.uint8, torch.float32])
+def test_normalising_is_stock_and_leaves_the_batch_of_the_hooks_alone(channels, statistics, dtype):
+    images = batch()['inputs'][:, :channels].to(dtype)
+    ours, stock = (
+        kind(**statistics)(dict(inputs=images)) for kind in (CurriculumDataPreprocessor, ClsDataPreprocessor)
+    )
+    torch.testing.assert_close(ours, stock, rtol=0, atol=0)
+    assert torch.equal(images, batch()['inputs'][:, :channels].to(dtype))
 
 
 def test_the_crop_is_exact_and_comes_between_normalisation_and_mixing():
@@ -91,14 +103,14 @@ class Transfers(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize('augment', ['Mixup', 'CutMix'])
+@pytest.mark.parametrize('augment', ['Mixup', 'CutMix', 'ResizeMix'])
 def test_on_another_device_images_travel_as_uint8_and_nothing_blocks(augment):
     # The meta device holds no values, so reading one back to the host raises.
     mixing = dict(augments=[dict(type=augment, alpha=1.0)])
     preprocessor = CurriculumDataPreprocessor(True, **NORMALISE, batch_augments=mixing).to('meta')
     with use_stage(SampleStage(8, 16)), Transfers() as transfers:
         output = preprocessor(batch(), True)
-    assert output['inputs'].is_meta and output['data_samples'][0].gt_score.is_meta
+    assert output['inputs'].is_meta and all(field.is_meta for field in output['data_samples'][0].values())
     assert [dtype for dtype, ndim, _ in transfers.seen if ndim == 4] == [torch.uint8]
     assert all(non_blocking for *_, non_blocking in transfers.seen)
 

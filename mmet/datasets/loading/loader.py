@@ -137,4 +137,7 @@ def _function(config: Any) -> Callable:
         return config
     arguments = dict(config)
     kind = arguments.pop('type')
-    return partial(FUNCTIONS.get(kind) if isinstance(kind, str) else kind, **arguments)
+    function = FUNCTIONS.get(kind) if isinstance(kind, str) else kind
+    if function is None:
+        raise SetupError(f'train_dataloader names the function {kind!r}, which is not registered in FUNCTIONS.')
+    return partial(function, **arguments) if arguments else function

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ import torch
 
 # Each use of the run's seed has its own stream.
 ORDER, SAMPLES, STEPS, PRUNING = range(4)
+_SPARE = threading.local()
 
 
 def stream(seed: int, purpose: int, *position: int) -> np.random.RandomState:
@@ -23,6 +25,14 @@ def draw_seeds(generator: np.random.RandomState, count: int) -> np.ndarray:
     return generator.randint(0, 2**32, count, dtype=np.int64)
 
 
+def seeds_at(seed: int, purpose: int, *position: int, count: int) -> np.ndarray:
+    """The first ``count`` seeds of a `stream`. Making a generator takes ten times as long as seeding one again."""
+    if not hasattr(_SPARE, 'generator'):
+        _SPARE.generator = np.random.RandomState()
+    _SPARE.generator.seed([seed % 2**32, purpose, *position])
+    return draw_seeds(_SPARE.generator, count)
+
+
 def seed_cpu(seed: int) -> None:
     """Seed the global generators of Python, NumPy and torch on the CPU."""
     random.seed(seed)
@@ -32,7 +42,7 @@ def seed_cpu(seed: int) -> None:
 
 def seed_step(seed: int, rank: int, step: int) -> None:
     """Seed all that a training step draws from (Mixup, drop path, masks), on every device."""
-    value = int(draw_seeds(stream(seed, STEPS, rank, step), 1)[0])
+    value = int(seeds_at(seed, STEPS, rank, step, count=1)[0])
     seed_cpu(value)
     if torch.cuda.is_available():
         torch.cuda.manual_seed(value)

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 
 import cv2
 import numpy as np
-import torch
 from mmcv.transforms import RandomFlip
 from mmpretrain.datasets.transforms import PackInputs, RandomErasing
 from mmpretrain.registry import TRANSFORMS
-from mmpretrain.structures import DataSample
 
-from ...functional.resize import is_colour_uint8, unflip
-from ._channels import grey_level, is_grey
+from ._channels import grey_level, is_grey, is_plain
+from ._draws import below, between, random_bytes
+from ._packing import PACK_LATER, Unpacked, to_planes
 from ._results import is_replaying
 
 _ANNOTATIONS = frozenset(['gt_bboxes', 'gt_keypoints', 'gt_seg_map'])
@@ -28,12 +28,12 @@ class FastRandomFlip(RandomFlip):
 
     def transform(self, results: dict) -> dict:
         usual = self.direction == 'horizontal' and isinstance(self.prob, float) and not is_replaying(self)
-        if not (usual and is_colour_uint8(results['img']) and _ANNOTATIONS.isdisjoint(results)):
+        if not (usual and is_plain(results['img']) and _ANNOTATIONS.isdisjoint(results)):
             return super().transform(results)
         results['flip'] = np.random.random_sample() < self.prob
         results['flip_direction'] = 'horizontal' if results['flip'] else None
         if results['flip']:
-            results['img'] = cv2.flip(results['img'], 1)
+            results['img'] = cv2.flip(results['img'], 1).reshape(results['img'].shape)
         return results
 
 
@@ -48,8 +48,15 @@ class FastRandomErasing(RandomErasing):
         if is_replaying(self):
             return super().transform(results)
         if np.random.random_sample() <= self.erase_prob:
-            results['img'] = self._fill_pixels(results['img'], *self.random_patch(*results['img'].shape[:2]))
+            results['img'] = self._fill_pixels(results['img'], *self._draw_patch(*results['img'].shape[:2]))
         return results
+
+    def _draw_patch(self, height: int, width: int) -> tuple[int, int, int, int]:
+        """Return (top, left, h, w): for a given seed the stock patch, with less overhead."""
+        aspect = math.exp(between(*_logarithms(*self.aspect_range)))
+        area = height * width * between(self.min_area_ratio, self.max_area_ratio)
+        h, w = min(round(math.sqrt(area * aspect)), height), min(round(math.sqrt(area / aspect)), width)
+        return below(max(height - h, 1)), below(max(width - w, 1)), h, w
 
     def _fill_pixels(self, img: np.ndarray, top: int, left: int, h: int, w: int) -> np.ndarray:
         patch = img[top : top + h, left : left + w]
@@ -57,8 +64,7 @@ class FastRandomErasing(RandomErasing):
         if self.mode == 'const' or not patch.size:
             patch[...] = np.array(colour).astype(np.uint8)
             return img
-        words = np.random.randint(1 << 32, size=-(-patch.size // 4), dtype=np.uint32)
-        noise: np.ndarray = words.view(np.uint8)[: patch.size].reshape(patch.shape)
+        noise = random_bytes(patch.size).reshape(patch.shape)
         if self.fill_std is not None:
             std = (grey_level(self.fill_std),) if is_grey(img) else tuple(self.fill_std)
             noise = cv2.LUT(noise, _normal_quantiles(colour, std)).reshape(patch.shape)
@@ -70,26 +76,24 @@ class FastRandomErasing(RandomErasing):
 class FastPackInputs(PackInputs):
     """``PackInputs`` with the same result: it splits channels with SIMD, and fills the sample in one go."""
 
-    def transform(self, results: dict) -> dict:
-        label = results.get('gt_label')
-        usual = type(label) is int and self.input_key in results and 'gt_label' not in self.meta_keys
-        if not usual or self.algorithm_keys or not _OTHER_TARGETS.isdisjoint(results):
+    def transform(self, results: dict) -> Any:
+        img, label = results.get(self.input_key), results.get('gt_label')
+        usual = 'gt_label' not in self.meta_keys and not self.algorithm_keys and _OTHER_TARGETS.isdisjoint(results)
+        if not (usual and type(label) is int and isinstance(img, np.ndarray) and is_plain(img)):
             return super().transform(results)
-        meta = {key: results[key] for key in self.meta_keys if key in results}
-        sample = DataSample.__new__(DataSample)
-        vars(sample).update(
-            meta,
-            gt_label=torch.from_numpy(np.array([label], np.int64)),
-            _metainfo_fields=set(meta),
-            _data_fields={'gt_label'},
-        )
-        return dict(inputs=self.format_input(results[self.input_key]), data_samples=sample)
+        sample = Unpacked(img, {key: results[key] for key in self.meta_keys if key in results}, label)
+        return sample if PACK_LATER.get() else sample.pack()
 
     @staticmethod
     def format_input(input_: Any) -> Any:
-        if not (isinstance(input_, np.ndarray) and is_colour_uint8(input_)):
+        if not (isinstance(input_, np.ndarray) and is_plain(input_)):
             return PackInputs.format_input(input_)
-        return torch.from_numpy(np.array(cv2.split(unflip(input_))))
+        return to_planes(input_)
+
+
+@lru_cache
+def _logarithms(*values: float) -> list[float]:
+    return np.log(np.array(values, np.float32)).tolist()  # In single precision, as the stock patch has them.
 
 
 @lru_cache

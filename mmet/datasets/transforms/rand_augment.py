@@ -16,6 +16,7 @@ from ...errors import SetupError
 from ...functional import geometric, photometric
 from ...functional.resize import unflip
 from ._channels import grey_level, is_grey, is_plain
+from ._draws import below, between
 from ._results import get_image, is_replaying
 
 
@@ -59,13 +60,13 @@ class CurriculumRandAugment(stock.RandAugment):
                 results = _in_colour(op, results) if _needs_colour(op, img) else op(results)
                 if results is None:
                     return None
-            elif np.random.rand() <= op.prob:
+            elif np.random.random_sample() <= op.prob:
                 planes = img[..., 0] if img.shape[2:] == (1,) else img
                 results['img'] = tuned(op, unflip(planes)).reshape(img.shape)
         return results
 
     def _draw_indices(self) -> list[int]:
-        return [np.random.randint(len(self.policies)) for _ in range(self.num_policies)]
+        return [below(len(self.policies)) for _ in range(self.num_policies)]
 
 
 def _needs_colour(op: Any, img: np.ndarray) -> bool:
@@ -87,7 +88,7 @@ def _magnitude(op: Any, fixed: float | None) -> float:
         return fixed
     level = op.magnitude_level
     if op.magnitude_std == 'inf':
-        level = np.random.uniform(0, level)
+        level = between(0, level)
     elif op.magnitude_std > 0:
         level = min(max(np.random.normal(level, op.magnitude_std), 0), op.total_level)
     weakest, strongest = op.magnitude_range
@@ -96,7 +97,7 @@ def _magnitude(op: Any, fixed: float | None) -> float:
 
 def _signed(op: Any, fixed: float | None) -> float:
     magnitude = _magnitude(op, fixed)
-    return -magnitude if np.random.rand() < op.random_negative_prob else magnitude
+    return -magnitude if np.random.random_sample() < op.random_negative_prob else magnitude
 
 
 def _blend(adjust: Callable[[np.ndarray, float], np.ndarray]) -> Callable[[Any, np.ndarray], np.ndarray]:
@@ -105,7 +106,10 @@ def _blend(adjust: Callable[[np.ndarray, float], np.ndarray]) -> Callable[[Any, 
 
 def _rotate(op: Any, img: np.ndarray) -> np.ndarray:
     fill = op.pad_val if img.ndim == 3 else _fill(op, img)  # Stock gives a single number to blue alone.
-    return mmcv.imrotate(img, _signed(op, op.angle), op.center, op.scale, fill, op.interpolation)
+    angle = _signed(op, op.angle)
+    if op.interpolation != 'bicubic':
+        return mmcv.imrotate(img, angle, op.center, op.scale, fill, op.interpolation)
+    return geometric.rotate(img, angle, op.center, op.scale, fill)
 
 
 def _shear(op: Any, img: np.ndarray) -> np.ndarray:

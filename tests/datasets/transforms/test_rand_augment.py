@@ -17,19 +17,27 @@ TIMM = RANDAUG_POLICIES['timm_increasing']
 BICUBIC = dict(pad_val=[104, 116, 124], interpolation='bicubic')
 # OpenCV 4 rounds a warp's positions to 1/32 of a pixel, which moves a hard edge by some levels.
 WARP_TOLERANCE = 1 if int(cv2.__version__.split('.')[0]) >= 5 else 6
-TOLERANCES = dict(Brightness=1, Contrast=1, Sharpness=1, Shear=WARP_TOLERANCE, Translate=WARP_TOLERANCE)
+TOLERANCES = dict(
+    AutoContrast=1, Brightness=1, Contrast=1, Sharpness=1, Rotate=1, Shear=WARP_TOLERANCE, Translate=WARP_TOLERANCE
+)
 OTHER_POLICIES = [
     dict(type='Cutout', magnitude_range=(0, 20)),
     dict(type='GaussianBlur', radius=1.5),
     dict(type='Rotate', angle=12.0, center=(3.0, 4.0), scale=1.2, random_negative_prob=0.9),
     dict(type='Posterize', bits=2),
     dict(type='Solarize', thr=100),
+    dict(type='Solarize', thr=0),
+    dict(type='Solarize', thr=256),
+    dict(type='Brightness', magnitude=1.5),
+    dict(type='Contrast', magnitude=1.5),
+    dict(type='SolarizeAdd', magnitude=200.5, thr=256),
     dict(type='SolarizeAdd', magnitude=40.0, thr=90),
     dict(type='Shear', magnitude_range=(0, 0.5), interpolation='bilinear'),
     dict(type='Translate', magnitude_range=(0, 1.5), interpolation='nearest', pad_val=7),
     dict(type='Translate', magnitude_range=(0, 1.5), pad_val=7),
     dict(type='RandomGrayscale', prob=0.5, keep_channels=True),
 ]
+BLUE_CORNERS = dict(type='Rotate', angle=12.0, pad_val=90)  # Stock gives one number to the first channel alone.
 
 
 def seeded(transform, img, seed):
@@ -39,7 +47,7 @@ def seeded(transform, img, seed):
     return transform(dict(img=img))['img'], np.random.rand()
 
 
-@pytest.mark.parametrize('policy', TIMM + OTHER_POLICIES, ids=lambda policy: policy['type'])
+@pytest.mark.parametrize('policy', [*TIMM, *OTHER_POLICIES, BLUE_CORNERS], ids=lambda policy: policy['type'])
 @pytest.mark.parametrize('strength', [0, 0.4, 1])
 def test_each_operation_matches_stock_at_the_scaled_magnitude(policy, strength):
     ours = CurriculumRandAugment([policy], 1, 10, 0.5, hparams=BICUBIC)

@@ -1,0 +1,38 @@
+"""Telling whether a sample is made by known code alone.
+
+That code draws from NumPy's global generator and from no other, and does not look at a sample once it is packed.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mmengine.dataset import BaseDataset, ClassBalancedDataset, Compose, ConcatDataset, RepeatDataset
+from mmpretrain.datasets.transforms.auto_augment import BaseAugTransform
+
+_READING_METHODS = ('__getitem__', 'prepare_data', 'get_data_info')
+
+
+def is_known(dataset: Any) -> bool:
+    """Whether ``dataset``, with its wrappers and its pipeline, runs nothing of a user's or of another library's."""
+    if type(dataset) is ConcatDataset:
+        return all(map(is_known, dataset.datasets))
+    if type(dataset) in (RepeatDataset, ClassBalancedDataset):
+        return is_known(dataset.dataset)
+    return (
+        isinstance(dataset, BaseDataset)
+        and all(_comes_from(getattr(dataset, name), BaseDataset) for name in _READING_METHODS)
+        and type(dataset.pipeline) is Compose
+        and all(map(_is_known_transform, dataset.pipeline.transforms))
+    )
+
+
+def _is_known_transform(transform: Any) -> bool:
+    inner = getattr(transform, 'transforms', ())
+    return _comes_from(type(transform), BaseAugTransform) and all(map(_is_known_transform, inner))
+
+
+def _comes_from(code: Any, stock: type) -> bool:
+    """Whether ``code`` is mmet's, or from the module of ``stock``."""
+    module = getattr(code, '__module__', None) or ''
+    return module.startswith('mmet.') or module == stock.__module__
