@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import os
 import random
 import unicodedata
@@ -14,12 +15,15 @@ import cv2
 import numpy as np
 from mmcv.transforms import LoadImageFromFile
 from mmengine.dataset import force_full_init
+from mmengine.logging import print_log
 from mmpretrain.datasets import BaseDataset
 
 from mmet.curriculum.context import current_stage
 from mmet.errors import SetupError, UnreadableImageError
 
-from .index import FileIndex
+from .duplicates import file_keys
+from .holdout import checked_share, held_out
+from .index import FileIndex, first_few
 from .unreadable import UnreadableFiles
 
 _MOST_REPLACEMENTS = 100
@@ -34,12 +38,16 @@ class Contents:
         index: The files.
         labels: The label of each tag of the index; None for unlabelled images.
         classes: The name of each label.
+        words: The words for each name, where the names are ids and the words are known.
+        order: The rows in the order of the samples, if that is not the order of the index.
     """
 
     folder: str
     index: FileIndex
     labels: np.ndarray | None = None
     classes: tuple[str, ...] = ()
+    words: tuple[str, ...] = ()
+    order: np.ndarray | None = None
 
     def path(self, row: int) -> str:
         """Return the path of a file, with its accents composed or not as they are on disk."""
@@ -62,20 +70,32 @@ class IndexedDataset(BaseDataset):
         is_training_split: Whether this is the training split. Any split counts as one while a
             curriculum trains on it, and none does with ``test_mode=True``.
         max_unreadable: See :class:`UnreadableFiles`.
+        val_split: The share of each class to hold out for validation. :meth:`read_contents` then returns
+            the training images for either split, and the dataset keeps its side of them.
         **kwargs: The arguments of MMPretrain's ``BaseDataset``.
     """
 
     def __init__(
-        self, data_root: str, is_training_split: bool, max_unreadable: float | None = None, **kwargs: Any
+        self,
+        data_root: str,
+        is_training_split: bool,
+        max_unreadable: float | None = None,
+        val_split: float | None = None,
+        **kwargs: Any,
     ) -> None:
         self.is_training_split = is_training_split
         self.max_unreadable = max_unreadable
+        self.val_split = checked_share(val_split)
         self._rows: np.ndarray | None = None
         super().__init__(ann_file='', data_root=os.path.expanduser(data_root), **kwargs)
 
     def read_contents(self) -> Contents:
         """Find the files, their labels and the classes."""
         raise NotImplementedError
+
+    def content_keys(self, contents: Contents) -> np.ndarray:
+        """Return a number for each row, which is equal for files with the same bytes."""
+        return file_keys(contents.path, len(contents.index))
 
     def full_init(self) -> None:
         """Read the dataset, unless that is done."""
@@ -85,21 +105,53 @@ class IndexedDataset(BaseDataset):
         self.data_prefix = dict(img_path=self._contents.folder)
         if self._contents.classes:
             self._metainfo['classes'] = self._contents.classes
+        if self._contents.words:
+            self._metainfo['class_words'] = self._contents.words
+        self._rows = self._contents.order if self.val_split is None else self._own_side(self.val_split)
         self._fully_initialized = True
         if self._indices is None:
             self._unreadable = UnreadableFiles(len(self), self.max_unreadable)
         else:
             self.get_subset_(self._indices)
 
+    def _own_side(self, share: float) -> np.ndarray:
+        """Return the rows that ``val_split`` gives this split."""
+        contents = self._contents
+        index = contents.index
+        labels = np.zeros(len(index), np.int64) if contents.labels is None else contents.labels[index.tag_ids]
+        held, small = held_out(index, labels, self.content_keys(contents), share)
+        if not held.any():
+            raise SetupError(
+                f'--val-split has nothing to hold out of {contents.folder}: no class has two different images. '
+                'Add images, or pass --no-validate in its place.'
+            )
+        if self.is_training_split:
+            counts = f'{np.count_nonzero(~held):,} images to train on, {np.count_nonzero(held):,} to validate on'
+            print_log(f'--val-split {share:g}: {counts}.', 'current')
+            if small and contents.classes:
+                message = (
+                    f'{first_few(contents.classes[label] for label in small)}: too few images for --val-split '
+                    f'{share:g}. Each such class keeps one for training and, if it has another, gives one to '
+                    'validation. That image may change sides when the class grows.'
+                )
+                print_log(message, 'current', logging.WARNING)
+        rows = np.arange(len(index)) if contents.order is None else contents.order
+        return rows[held[rows] != self.is_training_split]
+
     @force_full_init
     def __len__(self) -> int:
         return len(self._contents.index if self._rows is None else self._rows)
 
     @force_full_init
+    def row_of(self, idx: int) -> int:
+        """Return the row of the index that holds a sample."""
+        return range(len(self))[idx] if self._rows is None else int(self._rows[idx])
+
+    @force_full_init
     def get_data_info(self, idx: int) -> dict[str, Any]:
         """Return the path, the label and the position of a sample."""
         idx = range(len(self))[idx]
-        row = idx if self._rows is None else int(self._rows[idx])
+        row = self.row_of(idx)
         info: dict[str, Any] = dict(img_path=self._contents.path(row), sample_idx=idx)
         if self._contents.labels is not None:
             info['gt_label'] = int(self._contents.labels[self._contents.index.tag_ids[row]])

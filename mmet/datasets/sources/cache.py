@@ -11,11 +11,9 @@ import hashlib
 import json
 import logging
 import os
-import sys
 import time
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable
 from dataclasses import astuple
 from pathlib import Path
 
@@ -25,6 +23,7 @@ from mmengine.logging import print_log
 from mmet.files import atomic_write
 
 from .index import FileIndex, Tag
+from .turns import taking_turns
 
 FORMAT_VERSION = 1
 #: Smaller indexes are quick enough to build each time.
@@ -45,7 +44,7 @@ def cache_dir() -> Path:
 
 
 def cached_index(key: str, build: Build) -> FileIndex:
-    """Return the stored index for ``key`` if it is current; else build it, in one process at a time.
+    """Return the stored index for ``key`` if it is current; else build it, in one process if it can be stored.
 
     Args:
         key: Names the source, and every option that changes its index.
@@ -54,14 +53,22 @@ def cached_index(key: str, build: Build) -> FileIndex:
     path = cache_dir() / f'{hashlib.sha256(os.fsencode(key)).hexdigest()[:32]}.index'
     if (index := _load(path)) is not None:
         return index
-    with _lock(path.with_suffix('.lock')):
+    with taking_turns(path) as let_others_start:
         if (index := _load(path)) is not None:
             return index
         settled = time.time_ns() - int(SETTLE_SECONDS * 1e9)
         stamps: dict[str, list[int]] = {}
-        index = build(lambda source: stamps.update({os.path.abspath(source): _stamp(source)}))
-        # Mounted object stores that keep no times give 0.
-        if len(index) < MIN_FILES or not all(0 < stamp[0] < settled for stamp in stamps.values()):
+        can_be_stored = True
+
+        def watch(source: str) -> None:
+            nonlocal can_be_stored
+            stamps[os.path.abspath(source)] = stamp = _stamp(source)
+            if not 0 < stamp[0] < settled:  # Mounted object stores that keep no times give 0.
+                can_be_stored = False
+                let_others_start()
+
+        index = build(watch)
+        if len(index) < MIN_FILES or not can_be_stored:
             return index
         try:
             _store(path, index, stamps)
@@ -75,26 +82,6 @@ def _stamp(source: str) -> list[int]:
     """The change time comes first: unlike the modification time, no copy or archiver can set it back."""
     status = os.stat(source)
     return [status.st_ctime_ns, status.st_mtime_ns, status.st_size]
-
-
-@contextmanager
-def _lock(path: Path) -> Iterator[None]:
-    """Wait for whoever is building. Where there are no locks each process builds, to the same result.
-
-    A file lock works before the process group exists, and has no collective's time-out.
-    """
-    with ExitStack() as stack:
-        if sys.platform != 'win32':
-            import fcntl
-
-            with suppress(OSError):
-                path.parent.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(stack.enter_context(open(path, 'wb')), fcntl.LOCK_EX)
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                path.unlink()
 
 
 def _store(path: Path, index: FileIndex, stamps: dict[str, list[int]]) -> None:

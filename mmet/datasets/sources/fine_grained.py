@@ -24,7 +24,7 @@ class _PublishedDataset(IndexedDataset):
     def __init__(self, data_root: str | os.PathLike[str], split: str = 'train', **kwargs: Any) -> None:
         if split not in ('train', 'test'):
             raise SetupError(f"{type(self).__name__} has the splits 'train' and 'test', not {split!r}.")
-        self.split = split
+        self.split = split if kwargs.get('val_split') is None else 'train'
         super().__init__(str(data_root), split == 'train', **kwargs)
 
     def _find(self, *places: str) -> str:
@@ -64,7 +64,7 @@ class NABirds(_PublishedDataset):
         leaves = sorted(set(nodes.values()), key=lambda node: (len(node), node))
         builder = IndexBuilder()
         for image, path in paths.items():
-            if (in_training[image] == '1') == self.is_training_split:
+            if (in_training[image] == '1') == (self.split == 'train'):
                 builder.add(path, nodes[image])
         index = builder.build()
         labels = np.array([leaves.index(tag.text) for tag in index.tags], np.int64)
@@ -99,7 +99,7 @@ class StanfordDogs(_PublishedDataset):
     def read_contents(self) -> Contents:
         """Read the list of the split."""
         rows = self._read_list(self.split)
-        known = rows if self.is_training_split else self._read_list('train')
+        known = rows if self.split == 'train' else self._read_list('train')
         folders = {label: path.partition('/')[0] for path, label in known}
         images = self._find('Images', 'images/Images', 'images')
         if missing := set(folders.values()) - set(class_folders(images)):

@@ -13,11 +13,13 @@ from mmpretrain.registry import DATASETS
 
 from mmet.errors import SetupError
 
+from .answers import places_beside
 from .base import Contents, IndexedDataset
 from .index import IMAGE_EXTENSIONS, FileIndex, first_few
 from .labels import find_classes, label_table
 from .layout import ReadOptions, Split
 from .text import read_lines
+from .words import describe_classes, find_words
 
 _SPOT_CHECKS = 20
 
@@ -26,7 +28,8 @@ _SPOT_CHECKS = 20
 class FolderDataset(IndexedDataset):
     """The images in ``data_root/split/<class>/``, or those listed in ``data_root/meta/<split>.txt``.
 
-    The training split defines the classes; other splits take their labels from it.
+    The training split defines the classes; other splits take their labels from it. ImageNet from Kaggle,
+    its unpacked originals with their kit, and Tiny ImageNet are recognised and read as they are.
 
     Args:
         data_root: The folder of the dataset.
@@ -38,6 +41,8 @@ class FolderDataset(IndexedDataset):
         extensions: The endings of image files, in any letter case.
         encoding: The code page of a list that is not Unicode.
         cache: False builds the index each time, for file systems whose folders keep no true times.
+        val_split: Hold this share of each class out of 'train', and serve it as 'val'. The class folders
+            may then lie in ``data_root`` itself. Give both splits the same ``data_prefix`` and ``ann_file``.
         **kwargs: ``max_unreadable`` (see :class:`IndexedDataset`), and the arguments of MMPretrain's
             ``BaseDataset``, such as ``pipeline`` and ``indices``.
     """
@@ -53,13 +58,22 @@ class FolderDataset(IndexedDataset):
         extensions: Sequence[str] = IMAGE_EXTENSIONS,
         encoding: str | None = None,
         cache: bool = True,
+        val_split: float | None = None,
         **kwargs: Any,
     ) -> None:
         root = str(data_root or '')
         prefix = data_prefix['img_path'] if isinstance(data_prefix, Mapping) else data_prefix
         if not (root or prefix or ann_file):
             raise SetupError('FolderDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.')
-        self.split = Split.locate(root, split or '', str(prefix or ''), str(ann_file or ''))
+        place = str(prefix or ''), str(ann_file or '')
+        self.split = Split.locate(root, split or '', *place)
+        is_training_split = self.split.name == 'train'
+        if self.split.name == 'test' and self.split.exists():
+            val_split = None
+        if val_split is not None:
+            if not self.split.name:
+                raise SetupError("With `val_split`, give the dataset its side: split='train' or split='val'.")
+            self.split = Split.locate_undivided(root, *place)
         endings = [extensions] if isinstance(extensions, str) else extensions
         endings = tuple(f'.{ending.lower().lstrip(".")}' for ending in endings)
         self._options = ReadOptions(endings, with_label, encoding, cache)
@@ -67,7 +81,7 @@ class FolderDataset(IndexedDataset):
             in_root = os.path.join(self.split.root, classes)
             path = in_root if os.path.isfile(in_root) else os.path.expanduser(classes)
             classes = [name for _, name in read_lines(path, encoding)]
-        super().__init__(root, self.split.name == 'train', classes=classes, **kwargs)
+        super().__init__(root, is_training_split, val_split=val_split, classes=classes, **kwargs)
         self.ann_file = self.split.list_file
 
     def class_names(self) -> tuple[str, ...]:
@@ -80,15 +94,20 @@ class FolderDataset(IndexedDataset):
         index = split.read(self._options)
         for note in index.notes:
             print_log(f'{split.source}: {note}', 'current', logging.WARNING)
-        labels, names = None, tuple[str, ...]()
+        labels, names, words = None, tuple[str, ...](), tuple[str, ...]()
         if self._options.with_label:
             classes = find_classes(split, self._options, self.CLASSES, index)
-            labels, names = label_table(split, index, classes), classes.names
+            labels, names = label_table(split, index, classes, self._options.encoding), classes.names
+            words = find_words(names, places_beside(split.root, split.folder))
             self._warn_of_gaps(labels, names)
-        contents = Contents(_folder_of_list(split, index), index, labels, names)
-        if split.list_file and not self.is_training_split:
+        contents = Contents(_folder_of_list(split, index), index, labels, names, words)
+        if self.val_split is not None and not self.is_training_split:
+            if (unused := Split.locate(split.root, 'val')).exists():
+                message = f'{unused.source} goes unused: --val-split validates on a share of {split.source}.'
+                print_log(message, 'current', logging.WARNING)
+        elif split.list_file and not self.is_training_split:
             _require_files(split, contents)
-        summary = f'{len(index):,} images' + (f', {len(names):,} classes' if names else '')
+        summary = f'{len(index):,} images' + (f', {describe_classes(names, words)}' if names else '')
         print_log(f'{split.source}: {summary}.', 'current')
         return contents
 
@@ -97,7 +116,8 @@ class FolderDataset(IndexedDataset):
         unused = [names[label] for label in np.setdiff1d(np.arange(len(names)), labels)]
         if unused:
             print_log(f'{split.source} has no images of {first_few(unused)}.', 'current', logging.WARNING)
-        if split.name in ('val', 'test') and split.training_split() is split and self.CLASSES is None:
+        is_alone = split.name in ('val', 'test') and split.training_split() is split
+        if is_alone and self.CLASSES is None and not split.answers:
             message = (
                 f'There is no training split beside {split.source}, so its classes are its own. If it lacks '
                 'one that the model was trained on, the labels shift: give the dataset `classes`.'

@@ -99,6 +99,25 @@ class IndexBuilder:
         )
 
 
+def folder_order(index: FileIndex, labels: np.ndarray) -> np.ndarray:
+    """Return the rows in the order that class folders give: by label, then by name.
+
+    Args:
+        index: The files.
+        labels: The label of each tag.
+    """
+    of_rows = labels.astype(np.min_scalar_type(labels.max()))[index.tag_ids]
+    order = np.argsort(of_rows, kind='stable')
+    for rows in np.split(order, np.cumsum(np.bincount(of_rows))[:-1]):
+        rows[:] = sorted(rows.tolist(), key=index.path)
+    return order
+
+
+def is_image(name: str) -> bool:
+    """Whether a file has one of the usual endings of an image."""
+    return name.lower().endswith(IMAGE_EXTENSIONS)
+
+
 def first_few(names: Iterable[str], most: int = 5) -> str:
     """Quote the first names for a message, and count the rest."""
     names = list(names)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import unicodedata
 from collections import Counter
@@ -9,9 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from mmengine.logging import print_log
 
 from mmet.errors import SetupError
 
+from .answers import read_answers
 from .index import FileIndex, Tag, first_few
 from .layout import ReadOptions, Split
 from .scan import class_folders
@@ -50,7 +53,9 @@ def find_classes(
     train = split.training_split()
     train.require()
     names = None if given is None else tuple(map(str, given))
-    if not train.list_file:
+    if train.answers:  # Only the validation images are at hand.
+        found = read_answers(train.answers, options.encoding).all_classes()
+    elif not train.list_file:
         found = tuple(map(_composed, class_folders(train.folder)))
         if not found:
             train.read(options)  # Stops with the reason.
@@ -62,17 +67,20 @@ def find_classes(
             found = _numbered_classes(train.list_file, index, names)
     if names is None:
         return Classes(found, found, train.source)
-    matcher = _Matcher(names)
+    matcher = ClassMatcher(names)
     renamed = len(names) == len(found) and any(matcher.label(name) is None for name in found)
     return Classes(names, found if renamed else names, _GIVEN)
 
 
-def label_table(split: Split, index: FileIndex, classes: Classes) -> np.ndarray:
+def label_table(split: Split, index: FileIndex, classes: Classes, encoding: str | None = None) -> np.ndarray:
     """Return the label of each tag of ``index``."""
-    matcher = _Matcher(classes.spellings)
+    matcher = ClassMatcher(classes.spellings)
     if not split.list_file:
         labels = [matcher.label(tag.text) if tag.first_row >= 0 else -1 for tag in index.tags]
-        if unknown := [tag.text for tag, label in zip(index.tags, labels) if label is None]:
+        unknown = [tag.text for tag, label in zip(index.tags, labels) if label is None]
+        if split.answers:
+            read_answers(split.answers, encoding).require_classes(classes.spellings, classes.origin)
+        if unknown:
             raise SetupError(
                 f'{split.folder} has classes that are not in {classes.origin}: {first_few(unknown)}. '
                 'Add them there, correct their spelling, or move them out. '
@@ -87,10 +95,25 @@ def label_table(split: Split, index: FileIndex, classes: Classes) -> np.ndarray:
         if None in labels:
             reason = f'is not a class of {classes.origin} ({first_few(classes.spellings)})'
             raise _bad_label(split.list_file, index.tags[labels.index(None)], reason)
-    return np.array(labels, np.int64)
+    table = np.array(labels, np.int64)
+    _warn_of_letter_case(split, index, table, classes)
+    return table
 
 
-class _Matcher:
+def _warn_of_letter_case(split: Split, index: FileIndex, labels: np.ndarray, classes: Classes) -> None:
+    pairs = [(tag, classes.spellings[label]) for tag, label in zip(index.tags, labels) if label >= 0]
+    if others := [(tag, name) for tag, name in pairs if _composed(tag.text) != _composed(name)]:
+        tag, name = others[0]
+        where = f'{split.source}, line {tag.line}' if tag.line else split.source
+        rest = f', and so are {first_few(tag.text for tag, _ in others[1:])} for theirs' if others[1:] else ''
+        message = (
+            f'{where}: {tag.text!r} is taken for the class {name!r}{rest}, since they differ only in letter case. '
+            'To keep such classes apart, name each in `classes`.'
+        )
+        print_log(message, 'current', logging.WARNING)
+
+
+class ClassMatcher:
     """Finds a class by name, in any Unicode form, and in any letter case where that is unambiguous."""
 
     def __init__(self, names: Sequence[str]) -> None:
@@ -99,6 +122,7 @@ class _Matcher:
         self._folded = {n.casefold(): label for n, label in self._exact.items() if counts[n.casefold()] == 1}
 
     def label(self, name: str) -> int | None:
+        """Return the label of the class ``name``, or None."""
         name = _composed(name)
         return self._exact.get(name, self._folded.get(name.casefold()))
 
@@ -128,12 +152,22 @@ def _number(list_file: str, tag: Tag, classes: Classes | None = None) -> int:
 
 def _named_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | None) -> tuple[str, ...]:
     """Return the names in a list. A slip in one would become a class and shift the labels after it."""
-    names = {_composed(tag.text) for tag in index.tags}
-    counts = np.bincount(index.tag_ids)
+    spellings = {_composed(tag.text) for tag in index.tags}
+    if given is not None and len(given) == len(spellings):
+        return tuple(sorted(spellings))
+    rows = dict(zip(index.tags, np.bincount(index.tag_ids).tolist()))
+    # Of the spellings that differ only in case, the class takes its folder's, or else the most common.
+    tags: dict[str, Tag] = {}
+    counts: Counter[str] = Counter()
+    for tag in sorted(rows, key=lambda tag: (_composed(tag.text) != _folder_of(index, tag), -rows[tag])):
+        tags.setdefault(folded := _composed(tag.text).casefold(), tag)
+        counts[folded] += rows[tag]
+    names = {_composed(tag.text) for tag in tags.values()}
     spelled: dict[str, str] = {}
-    for tag, count in sorted(zip(index.tags, counts), key=lambda item: -item[1]) if given is None else ():
+    for folded, count in counts.most_common() if given is None else ():
+        tag = tags[folded]
         name, folder = _composed(tag.text), _folder_of(index, tag)
-        meant = spelled.setdefault(unicodedata.normalize('NFKC', name).casefold().strip('.,;:*_ '), name)
+        meant = spelled.setdefault(unicodedata.normalize('NFKC', folded).strip('.,;:*_ '), name)
         if meant == name and count == 1 and folder in names:
             meant = folder
         if meant != name:
@@ -169,7 +203,7 @@ def _is_stray(index: FileIndex, tags: dict[int, Tag], folders: dict[int, str]) -
 
 def _check_numbering(list_file: str, index: FileIndex, labels: Sequence[int], classes: Classes) -> None:
     """Refuse a list that numbers the classes in another order than training does, or that may."""
-    matcher = _Matcher(classes.spellings)
+    matcher = ClassMatcher(classes.spellings)
     expected = [matcher.label(_folder_of(index, tag)) for tag in index.tags]
     if any(label is None for label in expected) or len(set(expected)) < len(expected):
         _refuse_ambiguous_numbers(list_file, index, labels, classes)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from mmet.errors import SetupError
 
-from .index import FileIndex, IndexBuilder, first_few
+from .index import IMAGE_EXTENSIONS, FileIndex, IndexBuilder, first_few
 
 # What archivers, file servers and operating systems leave behind without a leading dot.
 _LITTER = frozenset(
@@ -21,7 +21,7 @@ _LITTER = frozenset(
 
 def class_folders(root: str) -> list[str]:
     """Return the names of the visible folders in ``root``, in the order of their labels."""
-    names = [entry.name for entry in _visible(root) if os.path.isdir(entry.path)]
+    names = [entry.name for entry in visible_entries(root) if os.path.isdir(entry.path)]
     return sorted(names, key=lambda name: unicodedata.normalize('NFC', name))
 
 
@@ -36,11 +36,11 @@ def scan_folders(root: str, extensions: tuple[str, ...], with_label: bool, watch
     """
     builder = IndexBuilder()
     walker = _Walker(extensions, watch)
-    above = frozenset(map(_identity, Path(root).resolve().parents))
+    above = _folders_above(root)
     notes = []
     if with_label:
         watch(root)
-        loose = sorted(e.name for e in _visible(root) if not os.path.isdir(e.path) and walker.takes(e))
+        loose = sorted(e.name for e in visible_entries(root) if not os.path.isdir(e.path) and walker.takes(e))
         if loose:
             notes.append(f'Left out, because they are in no class folder: {first_few(loose)}.')
         for name in class_folders(root):
@@ -58,6 +58,12 @@ def scan_folders(root: str, extensions: tuple[str, ...], with_label: bool, watch
     return builder.build(notes)
 
 
+def has_images(folder: str, extensions: tuple[str, ...] = IMAGE_EXTENSIONS) -> bool:
+    """Whether there is an image in ``folder`` or below it."""
+    walker = _Walker(extensions, lambda folder: None)
+    return os.path.isdir(folder) and any(walker.images(folder, '', _folders_above(folder)))
+
+
 class _Walker:
     """Walks folders through their links, and counts the files that are not images."""
 
@@ -71,7 +77,7 @@ class _Walker:
         if identity in above:  # A link back up the tree.
             return
         self.watch(folder)
-        for entry in _visible(folder):
+        for entry in visible_entries(folder):
             if os.path.isdir(entry.path) if entry.is_symlink() else entry.is_dir():
                 yield from self.images(entry.path, f'{prefix}{entry.name}/', above | {identity})
             elif self.takes(entry):
@@ -85,16 +91,27 @@ class _Walker:
                 f'{entry.path} is a link to {os.readlink(entry.path)}, which does not exist. '
                 'Mount what it points to, or remove it: a lost folder would change the data or the labels.'
             )
-        self.passed_over[os.path.splitext(entry.name)[1].lower() or 'without extension'] += 1
+        if not entry.name.endswith('_boxes.txt'):  # Tiny ImageNet has one in each class.
+            self.passed_over[os.path.splitext(entry.name)[1].lower() or 'without extension'] += 1
         return False
 
 
-def _visible(folder: str) -> list[os.DirEntry[str]]:
+def is_visible(name: str) -> bool:
+    """Whether a name is neither hidden nor litter."""
+    return name[0] != '.' and name not in _LITTER
+
+
+def visible_entries(folder: str) -> list[os.DirEntry[str]]:
+    """Return what a folder holds, without hidden files and litter."""
     try:
         with os.scandir(folder) as entries:
-            return [entry for entry in entries if entry.name[0] != '.' and entry.name not in _LITTER]
+            return [entry for entry in entries if is_visible(entry.name)]
     except OSError as error:
         raise SetupError(f'Cannot list the folder {folder}: {error.strerror}.') from None
+
+
+def _folders_above(folder: str) -> frozenset[tuple[int, int]]:
+    return frozenset(map(_identity, Path(folder).resolve().parents))
 
 
 def _identity(folder: str | Path) -> tuple[int, int]:

@@ -6,6 +6,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from typing import BinaryIO
 
 from mmet.errors import SetupError
 
@@ -28,20 +29,26 @@ def read_lines(path: str, encoding: str | None = None) -> Iterator[tuple[int, st
     """
     try:
         with open(path, 'rb') as file:
-            encoding = _marked_encoding(file.read(256)) or encoding or 'utf-8'
-            file.seek(0)
-            for number, line in enumerate(io.TextIOWrapper(file, encoding, 'surrogateescape'), 1):
-                if not line.isascii() and _UNDECODED.search(line):
-                    raise SetupError(
-                        f'{path}, line {number}: {line.strip()!a} is not {encoding} text. Save the file as '
-                        "UTF-8, or give the dataset its code page, such as encoding='cp1252'."
-                    )
-                if line := line.strip(_PADDING):
-                    yield number, line
+            yield from decode_lines(file, path, encoding)
     except OSError as error:
         raise SetupError(f'Cannot read {path}: {error.strerror}.') from None
+
+
+def decode_lines(file: BinaryIO, name: str, encoding: str | None = None) -> Iterator[tuple[int, str]]:
+    """Like :func:`read_lines`, for an open file that messages call ``name``."""
+    encoding = _marked_encoding(file.read(256)) or encoding or 'utf-8'
+    file.seek(0)
+    try:
+        for number, line in enumerate(io.TextIOWrapper(file, encoding, 'surrogateescape'), 1):
+            if not line.isascii() and _UNDECODED.search(line):
+                raise SetupError(
+                    f'{name}, line {number}: {line.strip()[:200]!a} is not {encoding} text. Save the file as '
+                    "UTF-8, or give the dataset its code page, such as encoding='cp1252'."
+                )
+            if line := line.strip(_PADDING):
+                yield number, line
     except (UnicodeError, LookupError) as error:
-        raise SetupError(f'Cannot read {path} as {encoding} text: {error}.') from None
+        raise SetupError(f'Cannot read {name} as {encoding} text: {error}.') from None
 
 
 def _marked_encoding(start: bytes) -> str | None:

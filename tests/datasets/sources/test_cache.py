@@ -1,10 +1,12 @@
 import os
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mmet.datasets.sources import FolderDataset, cache, layout
+from mmet.datasets.sources import FolderDataset, cache, layout, scan, turns
+from mmet.datasets.sources.index import IndexBuilder
 from tests.datasets.sources.trees import rows, write_classes, write_images
 
 
@@ -20,8 +22,8 @@ def root(tmp_path, monkeypatch):
 
 @pytest.fixture
 def scans(monkeypatch):
-    calls, scan = [], layout.scan_folders
-    monkeypatch.setattr(layout, 'scan_folders', lambda *args: calls.append(args) or scan(*args))
+    calls, real = [], layout.scan_folders
+    monkeypatch.setattr(layout, 'scan_folders', lambda *args: calls.append(args) or real(*args))
     return calls
 
 
@@ -85,6 +87,48 @@ def test_fresh_data_is_not_cached(root, scans, monkeypatch):
     monkeypatch.setattr(cache, 'SETTLE_SECONDS', 3600)
     assert (read(root), len(scans)) == (read(root), 1)
     assert len(scans) == 2
+
+
+@pytest.mark.parametrize('cause', ['fresh data', 'few files', 'full disk', 'no folder'])
+def test_ranks_build_side_by_side_and_leave_together_if_nothing_is_stored(root, monkeypatch, cause):
+    def fail(*args):
+        raise OSError('No space left on device')
+
+    if cause == 'no folder':
+        monkeypatch.setenv('MMET_CACHE_DIR', str(root / 'train/cat/0.png'))
+    else:
+        changes = {
+            'fresh data': ('SETTLE_SECONDS', 3600),
+            'few files': ('MIN_FILES', 99),
+            'full disk': ('_store', fail),
+        }
+        monkeypatch.setattr(cache, *changes[cause])
+    # Where it shows only at the end, the first rank has built alone. The barriers break unless the rest overlap.
+    alone = [threading.Barrier(1)] if cause in ('few files', 'full disk') else []
+    barriers = [threading.Barrier(4 - len(alone), timeout=20)] * (4 - len(alone)) + alone
+    arrived, built, take = threading.Barrier(4, timeout=20), [], turns._Lock.take
+
+    def take_once_all_are_there(lock, alone, wait=True):
+        taken = take(lock, alone, wait)
+        if not wait:
+            arrived.wait()
+        return taken
+
+    def build(watch):
+        watch(str(root))
+        barriers.pop().wait()
+        built.append(1)
+        return IndexBuilder().build() if cause == 'few files' else scan.scan_folders(str(root), ('.png',), True, watch)
+
+    def rank(_):
+        cache.cached_index('key', build)
+        return len(built)
+
+    monkeypatch.setattr(turns._Lock, 'take', take_once_all_are_there)
+    with ThreadPoolExecutor(4) as ranks:
+        built_on_leaving = list(ranks.map(rank, range(4)))
+    assert cause == 'no folder' or built_on_leaving == [4] * 4
+    assert not list(cache.cache_dir().glob('*'))
 
 
 def test_works_with_nowhere_to_write(root, monkeypatch):

@@ -81,9 +81,7 @@ def test_missing_and_empty_folders(tmp_path):
         FolderDataset(tmp_path, 'train')
 
 
-def test_what_is_left_out_is_reported(tmp_path, monkeypatch):
-    logged = []
-    monkeypatch.setattr('mmet.datasets.sources.folder.print_log', lambda text, *_: logged.append(text))
+def test_what_is_left_out_is_reported(tmp_path, logged):
     write_images(write_classes(tmp_path), 'val/loose.png', 'val/cat/9.heic')
     shutil.rmtree(tmp_path / 'val/dog')
     FolderDataset(tmp_path, 'val')

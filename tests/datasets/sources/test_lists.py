@@ -85,10 +85,23 @@ def test_a_row_with_no_image_is_not_skipped(read, text, line):
         read(text)
 
 
-@pytest.mark.parametrize('name', ['Cat', 'cat.', 'cta'])
+@pytest.mark.parametrize('name', ['cat.', 'cta'])
 def test_a_slip_in_a_name_makes_no_new_class(read, name):
     with pytest.raises(SetupError, match=f"line 5: the label '{name}' looks like a slip for 'cat'"):
         read(SAVED_AS['names'] + f'cat/1.jpg\t{name}'.encode())
+
+
+@pytest.mark.parametrize('classes', [None, ['cat', 'dög', 'fox'], ['Katze', 'Hund', 'Fuchs']])
+def test_labels_that_differ_in_case_are_one_class(read, classes, logged):
+    dataset = read(SAVED_AS['names'] + b'fox/3 4.png\tFOX\n' * 2, classes=classes)
+    assert rows(dataset) == ROWS + [ROWS[3]] * 2
+    assert list(dataset.CLASSES) == (classes or ['cat', 'dög', 'fox'])
+    assert "train.txt, line 5: 'FOX' is taken for the class 'fox'" in logged[0]
+
+
+def test_classes_keep_cases_apart(read, logged):
+    assert read('cat/1.jpg a\nfox/3 4.png A\n', classes=['a', 'A']).get_gt_labels().tolist() == [0, 1]
+    assert len(logged) == 1
 
 
 def test_an_empty_list(read):

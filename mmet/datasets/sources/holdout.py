@@ -1,0 +1,86 @@
+"""Holding a share of each class out for validation, by the files' paths alone."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+import unicodedata
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mmet.errors import SetupError
+
+from .index import FileIndex
+
+NO_VAL_ADVICE = (
+    'To validate on a share of the training images, pass --val-split 0.2; '
+    'to train without validation, pass --no-validate.'
+)
+
+_LAST_NUMBER = re.compile(r'(.*[^0-9]|)([0-9]{1,18})([^0-9]*)', re.DOTALL)
+_TURN = 1 << 64
+_GOLDEN_STEP = 0x9E3779B97F4A7C15  # 0.618 of a turn.
+
+
+def checked_share(share: Any) -> float | None:
+    """Return ``val_split`` as a number, or stop if it is no share."""
+    if share is None:
+        return None
+    if not isinstance(share, Real) or not 0 < float(share) < 1:
+        raise SetupError(f'--val-split (`val_split`) is a share between 0 and 1, such as 0.2, not {share!r}.')
+    return float(share)
+
+
+def place_of(path: str) -> float:
+    """Return where a path falls in 0…1. A file is held out if that is below the share.
+
+    Stored runs rely on this, so it must never change. It is a hash of the path, but the last number in the
+    file's name moves it on by that many golden ratios. Those steps spread evenly over 0…1, so a class of
+    files that are numbered in a row gets its share to within a file or two, where a plain hash would not.
+    """
+    folder, _, name = unicodedata.normalize('NFC', path).rpartition('/')
+    stem, dot, ending = name.rpartition('.')
+    number = 0
+    if match := _LAST_NUMBER.fullmatch(stem):
+        name, number = f'{match[1]}\0{match[3]}{dot}{ending}', int(match[2])
+    digest = hashlib.blake2b(f'{folder}/{name}'.encode('utf-8', 'surrogateescape'), digest_size=8).digest()
+    return (int.from_bytes(digest, 'little') + number * _GOLDEN_STEP) % _TURN / _TURN
+
+
+def held_out(index: FileIndex, labels: np.ndarray, keys: np.ndarray, share: float) -> tuple[np.ndarray, list[int]]:
+    """Return which files are for validation, and the classes that were too small for the paths alone to decide.
+
+    Args:
+        index: The files.
+        labels: The label of each file.
+        keys: A number for each file, which is equal for files with the same bytes.
+        share: The share to hold out.
+    """
+    leaders = _leaders(index, keys)
+    places = np.fromiter((place_of(index.path(row)) for row in range(len(index))), float, len(index))[leaders]
+    held = places < share
+    sizes = np.bincount(labels)
+    small = []
+    # A class with nothing on one side gives up its file that is nearest to that side. Training comes last, and wins.
+    for side, nearest in ((True, np.argmin), (False, np.argmax)):
+        for label in np.flatnonzero((sizes > 0) & (np.bincount(labels, held == side) == 0)):
+            rows = np.flatnonzero(labels == label)
+            held[leaders == leaders[rows[nearest(places[rows])]]] = side
+            small.append(int(label))
+    return held, sorted(set(small))
+
+
+def _leaders(index: FileIndex, keys: np.ndarray) -> np.ndarray:
+    """Return the file whose side each file takes: among copies, that with the shortest name.
+
+    A copy is usually named after its original ("1 copy.jpg"), so adding one leaves the original where it was.
+    """
+    _, groups, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    leaders = np.arange(len(index))
+    copies = {int(row): unicodedata.normalize('NFC', index.path(row)) for row in np.flatnonzero(counts[groups] > 1)}
+    first: dict[int, int] = {}
+    for row in sorted(copies, key=lambda row: (len(copies[row].rpartition('/')[2]), copies[row])):
+        leaders[row] = first.setdefault(int(groups[row]), row)
+    return leaders
