@@ -14,7 +14,8 @@ def choose_metric(metrics: Mapping[str, Any], wanted: str | None = None) -> str:
     """Return ``wanted`` if it is among ``metrics``; without it, top-1 accuracy or the only metric."""
     names = [name for name, value in metrics.items() if isinstance(value, (int, float))]
     if wanted is None:
-        candidates = [name for name in names if name.endswith(TOP1)] or names
+        usual = [name for name in names if not name.startswith('no_ema/')] or names
+        candidates = [TOP1] if TOP1 in usual else [name for name in usual if name.endswith(TOP1)] or usual
         if len(candidates) == 1:
             return candidates[0]
     elif wanted in names:
