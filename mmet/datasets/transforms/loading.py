@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 
+import cv2
 import numpy as np
 from mmcv.transforms import BaseTransform
 from mmengine import fileio
@@ -15,12 +16,15 @@ from ...curriculum import current_stage
 from ...errors import SetupError, UnreadableImageError
 from ...functional import as_shape, resize_image
 from ...functional.resize import KERNELS
+from ..decoding import MAX_PIXELS, EncodedImage, open_image
+from ..packs.reading import SCHEME, PackedImage
 from ._results import get_image, set_image
-from .decoding import MAX_PIXELS, EncodedImage, open_image
 
 # libjpeg's reduced decoding is close to a box filter, which aliases and dulls fine detail. It is used only
 # as far as leaves this factor to the Lanczos kernel: the band that is kept then loses under 1% of its energy.
 _MIN_LANCZOS_FACTOR = 6
+
+Box = tuple[int, int, int, int]
 
 
 @TRANSFORMS.register_module()
@@ -33,17 +37,28 @@ class LoadImage(BaseTransform):
     Args:
         max_pixels: A file whose header states more pixels is refused before it is decoded.
         backend_args: For :func:`mmengine.fileio.get`, if the files are not on a local disk.
+        color_type: ``'color'``, or ``'grayscale'`` for an ``(H, W)`` image.
     """
 
-    def __init__(self, max_pixels: int = MAX_PIXELS, backend_args: dict | None = None) -> None:
+    def __init__(
+        self, max_pixels: int = MAX_PIXELS, backend_args: dict | None = None, color_type: str = 'color'
+    ) -> None:
+        if color_type not in ('color', 'grayscale'):
+            raise SetupError(f"`color_type` must be 'color' or 'grayscale': got {color_type!r}.")
         if not isinstance(max_pixels, (int, float)) or not max_pixels >= 1:
             raise SetupError(f'`max_pixels` must be a positive number: got {max_pixels!r}.')
         self.max_pixels = max_pixels
         self.backend_args = backend_args
+        self.color_type = color_type
 
     def transform(self, results: dict) -> dict:
         source = self._open(results)
-        return set_image(results, source.decode() if isinstance(source, EncodedImage) else source)
+        return self._set_image(results, source.decode() if isinstance(source, EncodedImage) else source)
+
+    def _set_image(self, results: dict, img: np.ndarray) -> dict:
+        if self.color_type == 'grayscale' and img.shape[2:] == (3,):
+            img = cv2.cvtColor(img, cv2.COLOR_BGR2GRAY)
+        return set_image(results, img)
 
     def _open(self, results: dict) -> EncodedImage | np.ndarray:
         """Set ``ori_shape``, and return the image. A JPEG stays encoded, as it can be read in part."""
@@ -61,6 +76,8 @@ class LoadImage(BaseTransform):
         return source
 
     def _read(self, path: str) -> bytes:
+        if path.startswith(SCHEME):
+            return PackedImage(path).original()
         try:
             if self.backend_args is not None or '://' in path:
                 return bytes(fileio.get(path, backend_args=self.backend_args))
@@ -84,15 +101,16 @@ class _LoadCrop(LoadImage):
         max_attempts: int,
         max_pixels: int,
         backend_args: dict | None,
+        color_type: str,
     ) -> None:
-        super().__init__(max_pixels, backend_args)
+        super().__init__(max_pixels, backend_args, color_type)
         self.crop_ratio_range = _checked_range(crop_ratio_range, 'crop_ratio_range')
         self.aspect_ratio_range = _checked_range(aspect_ratio_range, 'aspect_ratio_range')
         if not isinstance(max_attempts, int) or max_attempts < 0:
             raise SetupError(f'`max_attempts` must be an integer, 0 or more: got {max_attempts!r}.')
         self.max_attempts = max_attempts
 
-    def _draw_box(self, full_height: int, full_width: int) -> tuple[int, int, int, int]:
+    def _draw_box(self, full_height: int, full_width: int) -> Box:
         """Return (top, left, height, width): for a given seed the stock box, with less overhead."""
         (least, most), (narrowest, widest) = self.crop_ratio_range, self.aspect_ratio_range
         draw = np.random.random_sample
@@ -107,16 +125,18 @@ class _LoadCrop(LoadImage):
         width = min(full_width, max(round(full_height * widest), 1))
         return (full_height - height) // 2, (full_width - width) // 2, height, width
 
-    def _load_crop(self, results: dict, shape: tuple[int, int], kernel: str, may_reduce: bool) -> dict:
+    def _load_crop(
+        self, results: dict, shape: tuple[int, int], kernel: str, may_reduce: bool, drawn: Box | None = None
+    ) -> dict:
         source = self._open(results)
-        top, left, height, width = self._draw_box(*source.shape[:2])
+        top, left, height, width = drawn or self._draw_box(*source.shape[:2])
         if isinstance(source, EncodedImage):
             reduction = _safe_reduction(min(height / shape[0], width / shape[1])) if may_reduce else 1
             if reduction > 1:
                 window, box = _decode_reduced(source, top, left, height, width, reduction)
-                return set_image(results, resize_image(window, shape, kernel, box))
+                return self._set_image(results, resize_image(window, shape, kernel, box))
             source = source.decode(top + height, 1)
-        return set_image(results, resize_image(source[top : top + height, left : left + width], shape, kernel))
+        return self._set_image(results, resize_image(source[top : top + height, left : left + width], shape, kernel))
 
 
 @TRANSFORMS.register_module()
@@ -131,6 +151,7 @@ class LoadResizedCrop(_LoadCrop):
         max_attempts: How many boxes to draw before taking a central one.
         max_pixels: As in :class:`LoadImage`.
         backend_args: As in :class:`LoadImage`.
+        color_type: As in :class:`LoadImage`.
     """
 
     def __init__(
@@ -142,12 +163,13 @@ class LoadResizedCrop(_LoadCrop):
         max_attempts: int = 10,
         max_pixels: int = MAX_PIXELS,
         backend_args: dict | None = None,
+        color_type: str = 'color',
     ) -> None:
         if interpolation not in KERNELS:
             raise SetupError(f'`interpolation` must be one of {list(KERNELS)}: got {interpolation!r}.')
         self.scale = as_shape(scale, 'scale')
         self.interpolation = interpolation
-        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args)
+        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type)
 
     def transform(self, results: dict) -> dict:
         return self._load_crop(results, self.scale, self.interpolation, may_reduce=False)
@@ -157,41 +179,60 @@ class LoadResizedCrop(_LoadCrop):
 class LoadLowFreqResizedCrop(_LoadCrop):
     """The fast path: decode, crop at random and low-pass straight to B x B, so that augmentation runs at B.
 
+    Below a curriculum's final size, an image in a pack is read from the smallest copy in which the crop has
+    B pixels across. The box is the same as from the original.
+
     Args:
-        size: A fixed B. By default B is the stage's.
+        size: A fixed B, or (height, width). By default B is the stage's.
         crop_ratio_range: The range of the crop's share of the image's area.
         aspect_ratio_range: The range of the crop's width over its height.
         final_size: The B to use outside a curriculum, as when browsing the dataset.
         max_attempts: How many boxes to draw before taking a central one.
         max_pixels: As in :class:`LoadImage`.
         backend_args: As in :class:`LoadImage`.
+        color_type: As in :class:`LoadImage`.
     """
 
     def __init__(
         self,
-        size: int | None = None,
+        size: int | Sequence[int] | None = None,
         crop_ratio_range: Sequence[float] = (0.08, 1.0),
         aspect_ratio_range: Sequence[float] = (3 / 4, 4 / 3),
-        final_size: int | None = None,
+        final_size: int | Sequence[int] | None = None,
         max_attempts: int = 10,
         max_pixels: int = MAX_PIXELS,
         backend_args: dict | None = None,
+        color_type: str = 'color',
     ) -> None:
         self.size = size
         self.final_size = final_size
         self._fixed_shape = None if size is None else as_shape(size)
         self._final_shape = None if final_size is None else as_shape(final_size, 'final_size')
-        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args)
+        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type)
 
     def transform(self, results: dict) -> dict:
         stage = current_stage()
-        shape = self._fixed_shape or (self._final_shape if stage is None else (stage.size, stage.size))
+        shape = self._fixed_shape or (self._final_shape if stage is None else stage.shape)
         if shape is None:
             raise SetupError(
                 'LoadLowFreqResizedCrop has no size: it was called outside CurriculumTrainLoop. '
                 'Set `final_size` for the size to use there, or `size` for a fixed one.'
             )
-        return self._load_crop(results, shape, 'lanczos', may_reduce=True)
+        box = None
+        if stage is not None and min(shape) < stage.final_size and (packed := self._packed_image(results)):
+            box = self._draw_box(*packed.shape)
+            if (img := packed.crop(*box, shape)) is not None:
+                results['ori_shape'] = packed.shape
+                return self._set_image(results, img)
+        return self._load_crop(results, shape, 'lanczos', may_reduce=True, drawn=box)
+
+    def _packed_image(self, results: dict) -> PackedImage | None:
+        """Return the sample's image if it is in a pack. One that would be refused is left to the usual way."""
+        path = results.get('img_path')
+        if results.get('img') is not None or not (isinstance(path, str) and path.startswith(SCHEME)):
+            return None
+        image = PackedImage(path)
+        return image if 0 < image.shape[0] * image.shape[1] <= self.max_pixels else None
 
 
 def _safe_reduction(scale: float) -> int:

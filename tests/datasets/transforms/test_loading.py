@@ -12,7 +12,8 @@ from mmpretrain.registry import TRANSFORMS
 from PIL import Image, ImageFile
 
 from mmet.curriculum import SampleStage, use_stage
-from mmet.datasets.transforms import LoadImage, LoadLowFreqResizedCrop, LoadResizedCrop, decoding
+from mmet.datasets import decoding
+from mmet.datasets.transforms import LoadImage, LoadLowFreqResizedCrop, LoadResizedCrop
 from mmet.errors import SetupError, UnreadableImageError
 from mmet.functional import resize_image
 from tests.functional.signals import as_image, band_noise, difference, picture
