@@ -1,7 +1,8 @@
-"""Keeping data-loader workers alive while the main process answers SIGTERM."""
+"""Keeping data-loader workers alive while the main process answers a signal to stop."""
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -15,7 +16,7 @@ from torch.utils.data import DataLoader
 
 @contextmanager
 def shielded_workers(*loaders: Any) -> Iterator[None]:
-    """Inside, the workers that these torch loaders start ignore SIGTERM. At the end, they are stopped.
+    """Inside, the workers that these torch loaders start ignore SIGTERM and SIGUSR1. At the end, they are stopped.
 
     torchrun and Slurm signal every process of a job. A worker that died of it would crash the step that the
     main process has to finish before it can checkpoint. Workers still end when their parent does.
@@ -36,10 +37,14 @@ def shielded_workers(*loaders: Any) -> Iterator[None]:
 
 
 def _init_worker(shielded: Any, init: Callable[[int], None] | None, worker: int) -> None:
-    def on_sigterm(*_: Any) -> None:
+    def on_stop(*_: Any) -> None:
         if not shielded.value:
             os._exit(0)
 
-    signal.signal(signal.SIGTERM, on_sigterm)
+    signal.signal(signal.SIGTERM, on_stop)
+    if hasattr(signal, 'SIGUSR1') and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
+        signal.signal(signal.SIGUSR1, on_stop)
+    # A full collection would walk all that the worker inherited, and so copy those pages from its parent.
+    gc.freeze()
     if init is not None:
         init(worker)
