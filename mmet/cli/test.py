@@ -3,22 +3,35 @@
 from __future__ import annotations
 
 import argparse
+import os
+from pathlib import Path
+from typing import Any
 
 import mmengine
 from mmengine.config import Config
 from mmengine.evaluator import DumpResults
 
+from mmet.engine.checkpoints.best import resolve_checkpoint
 from mmet.engine.checkpoints.tested_weights import load_for_test
 from mmet.engine.config.tta import enable_tta
 from mmet.engine.launch.runner import build_runner, leave_process_group
-from mmet.errors import SetupError
+from mmet.errors import CheckpointError, SetupError
+from mmet.inference import trained_data
+from mmet.inference.confusion import add_class_report
+from mmet.inference.saved_config import config_beside
+from mmet.weights.reading import read_outline
 
 from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
-    parser.add_argument('checkpoint', help='the weights to evaluate')
+    checkpoint = parser.add_argument(
+        'checkpoint',
+        help="a checkpoint, or a work directory for its best one; given alone, it is tested with its run's config",
+    )
+    checkpoint.required = False  # With nargs='?', argparse would refuse a flag between the two.
+    parser.add_argument('--no-ema', action='store_true', help='test the trained weights, not their EMA')
     options.add_launch_arguments(parser)
     parser.add_argument('--out', metavar='FILE', help='write the predictions (.pkl) or the metrics there')
     parser.add_argument('--out-item', choices=['metrics', 'pred'], help='what --out holds (default: pred)')
@@ -32,9 +45,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     _check_output(args)
+    named = Path(args.checkpoint or args.config).expanduser()
+    meta = _read_run(args)
+    args.val_split = args.val_split or trained_data.run_split(meta, args.data_root)
     cfg = options.read_config(args)
     if not cfg.get('test_dataloader'):
-        raise SetupError(f'{args.config} has no test_dataloader. Fine-tune the checkpoint, and test that.')
+        if not cfg.get('val_dataloader'):
+            raise SetupError(f'{args.config} has no test_dataloader. Fine-tune the checkpoint, and test that.')
+        cfg.test_dataloader, cfg.test_evaluator, cfg.test_cfg = cfg.val_dataloader, cfg.val_evaluator, {}
+    if args.data_root and not args.val_split:
+        trained_data.prefer_own_val(cfg.test_dataloader)
+    if not args.work_dir and named.is_dir() and os.access(named, os.W_OK):
+        args.work_dir = str(named)
     options.apply_launch_arguments(cfg, args)
     cfg.resume, cfg.load_from = False, None
     if args.amp:
@@ -44,13 +66,34 @@ def run(args: argparse.Namespace) -> None:
     if args.tta:
         enable_tta(cfg)
     runner = build_runner(cfg)
-    load_for_test(runner, args.checkpoint)
+    load_for_test(runner, args.checkpoint, ema=not args.no_ema)
+    for warning in trained_data.differences(meta, cfg.test_dataloader, runner.test_evaluator.dataset_meta):
+        runner.logger.warning(warning)
+    add_class_report(runner)
     if args.out and args.out_item != 'metrics':
         runner.test_evaluator.metrics.append(DumpResults(out_file_path=args.out))
     metrics = runner.test()
     if args.out_item == 'metrics' and runner.rank == 0:
         mmengine.dump(metrics, args.out)
     leave_process_group()
+
+
+def _read_run(args: argparse.Namespace) -> Any:
+    """Return the checkpoint's ``meta``. If it is the only argument, take the config that its run saved."""
+    if args.checkpoint:
+        try:
+            return read_outline(resolve_checkpoint(args.checkpoint, not args.no_ema)).get('meta')
+        except CheckpointError:
+            return None  # Loading it says so, after any fault in the config and the flags.
+    if args.config.endswith(('.py', '.json', '.yaml', '.yml')):
+        raise SetupError(f'Name a checkpoint or a work directory to test with {args.config}.')
+    path = resolve_checkpoint(args.config, not args.no_ema)
+    outline = read_outline(path)
+    config = config_beside(path, outline)
+    if config is None:
+        raise SetupError(f'The config of its run is not beside {path}. Name it: mmet test CONFIG {args.config}')
+    args.config, args.checkpoint = str(config), args.config
+    return outline.get('meta')
 
 
 def _check_output(args: argparse.Namespace) -> None:

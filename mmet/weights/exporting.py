@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -85,10 +86,23 @@ def export_checkpoint(
         if family in (CAFORMER, CSWIN, PVT):
             usage += f' This backbone is not in {toolbox}: it needs mmet installed.'
     check_finite(state, source)
-    write_weights(state, output, _classes(checkpoint) if is_classifier else ())
+    if is_classifier:
+        write_weights(state, output, _classes(checkpoint), _card(checkpoint))
+    else:
+        write_weights(state, output)
     return f'Exported {len(state)} tensors ({weights.kind}) for {toolbox} to {output}.\n{usage}'
 
 
 def _classes(checkpoint: Mapping[str, Any]) -> list[str]:
     found = entry_at(checkpoint, 'meta', 'dataset_meta', 'classes')
     return [str(name) for name in found] if isinstance(found, (list, tuple)) else []
+
+
+def _card(checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The checkpoint's description of its model, if that is plain data, less where its training data was."""
+    card = entry_at(checkpoint, 'meta', 'mmet', 'card')
+    try:
+        json.dumps(card)
+        return {key: value for key, value in card.items() if key not in ('data_root', 'val_split')}
+    except (TypeError, ValueError, AttributeError):
+        return None

@@ -26,9 +26,13 @@ def check_output(source: str | os.PathLike, output: str | os.PathLike) -> None:
         raise CheckpointError(f'{output} is the checkpoint that is being read. Name another file to write.')
 
 
-def write_weights(state: State, output: str | os.PathLike, classes: Sequence[str] = ()) -> None:
+def write_weights(
+    state: State, output: str | os.PathLike, classes: Sequence[str] = (), card: dict | None = None
+) -> None:
     """Save ``state`` as plain data, under the keys that OpenMMLab's loaders look for."""
     meta: dict[str, Any] = dict(mmet=dict(format_version=FORMAT_VERSION))
+    if card:
+        meta['mmet']['card'] = card
     if classes:
         meta['dataset_meta'] = dict(classes=tuple(classes))
     # Saving a view would save all of the storage behind it.

@@ -89,7 +89,7 @@ def is_final_size(meta: Any) -> bool:
 
 def _candidates(extension: int, folder: Path, ema: bool) -> list[_Candidate]:
     paths = sorted(path for path in _checkpoint_folder(folder).glob('*.pth') if not path.name.startswith('.'))
-    history = _history(folder)
+    history = read_history(folder)
     names = [name for metrics in history.values() for name in metrics if not name.startswith(NO_EMA)]
     # The metric that the run kept a best checkpoint by, or else its first, as `save_best='auto'` has it.
     chosen = (name for name in names for path in paths if path.name.startswith(f'best_{name.replace("/", "_")}_'))
@@ -142,7 +142,7 @@ def _checkpoint_folder(work_dir: Path) -> Path:
     return last.parent if os.path.isfile(last) else work_dir
 
 
-def _history(folder: Path) -> dict[int, dict]:
+def read_history(folder: Path) -> dict[int, dict]:
     """The metrics of each validation, by step."""
     path, metrics = folder / HISTORY, {}
     for line in path.read_text(encoding='utf-8-sig', errors='replace').splitlines() if path.is_file() else ():

@@ -1,12 +1,14 @@
 """A checkpoint's card: what it takes to apply the weights to an image, as plain data.
 
 ``model`` is the model's config with its data preprocessor, ``pipeline`` the steps from a file to the model's input,
-and ``classes`` and ``class_words`` name the outputs. ``final_size`` and ``val_split`` are the run's. Where there
-is no model or pipeline to describe, the card has a ``problem`` in their place.
+and ``classes`` and ``class_words`` name the outputs. ``final_size`` is the run's, and so are ``val_split`` and
+``data_root`` if it held out a share of its data. Where there is no model or pipeline to describe, the card has a
+``problem`` in their place.
 """
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
@@ -45,14 +47,20 @@ def card_of(cfg: Any, metainfo: Mapping[str, Any] | None) -> dict[str, Any]:
     """The card of a config, given the ``metainfo`` of its training set."""
     card: dict[str, Any] = dict(format_version=FORMAT_VERSION, **class_names(metainfo))
     try:
-        shares = [node['val_split'] for node in dicts_in(cfg.get('train_dataloader')) if node.get('val_split')]
-        card['val_split'] = as_data(shares[0]) if shares else None
+        for dataset in dicts_in(cfg.get('train_dataloader')):
+            if dataset.get('val_split'):
+                card.update(val_split=float(dataset['val_split']), data_root=real_root(dataset))
         loop = cfg.get('train_cfg')
         card['final_size'] = as_data(loop.get('final_size')) if isinstance(loop, Mapping) else None
         card.update(model=as_data(model_of(cfg)), pipeline=as_data(pipeline_of(cfg)))
-    except ValueError as error:
+    except (ValueError, TypeError, AttributeError) as error:
         card['problem'] = str(error)
     return card
+
+
+def real_root(dataset: Mapping[str, Any]) -> str:
+    """The folder of a dataset's config, in the form that a card has it."""
+    return os.path.realpath(os.path.expanduser(dataset.get('data_root') or ''))
 
 
 def class_names(metainfo: Any) -> dict[str, list[str]]:

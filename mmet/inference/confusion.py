@@ -1,0 +1,153 @@
+"""What `mmet test` reports by class: precision, recall, and which classes are taken for which."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mmengine.evaluator import BaseMetric
+from mmengine.logging import print_log
+from mmengine.model import BaseTTAModel
+from mmpretrain.models import BaseClassifier
+
+from mmet.analysis.output import format_table, printable
+from mmet.analysis.spreadsheet import csv_lines
+from mmet.engine.model_parts import unwrap
+
+from .classifier import is_multi_label, name_outputs
+from .confusion_plot import draw_confusion, most_confused
+from .output import write_lines
+
+# An image's true labels, and the predicted ones.
+Outcome = tuple[list[int], list[int]]
+
+_MOST_IN_MATRIX = 2000  # The matrix of ImageNet-22K would be a gigabyte of zeros.
+_MOST_IN_LOG = 20
+_PAIRS_IN_LOG = 5
+
+
+def add_class_report(runner: Any) -> None:
+    """Make the runner's test write the report into its log folder, if its model is a classifier."""
+    model = unwrap(runner.model)
+    model = model.module if isinstance(model, BaseTTAModel) else model
+    if isinstance(model, BaseClassifier):
+        report = ClassReport(runner.log_dir, is_multi_label(model))
+        report.dataset_meta = runner.test_evaluator.dataset_meta
+        runner.test_evaluator.metrics.append(report)
+
+
+class ClassReport(BaseMetric):
+    """Writes the report into ``folder`` and a summary into the log. It adds nothing to the metrics."""
+
+    default_prefix = 'classes'
+
+    def __init__(self, folder: str | Path, multi_label: bool) -> None:
+        super().__init__(collect_device='gpu')  # That is, through the process group and not a shared folder.
+        self.folder, self.multi_label = Path(folder), multi_label
+        self._outputs = 0
+
+    def process(self, data_batch: Any, data_samples: Sequence[dict]) -> None:
+        # One result for each sample, so that those that pad the last batch of a rank are dropped.
+        self.results += [self._outcome(sample) for sample in data_samples]
+
+    def compute_metrics(self, results: list) -> dict:
+        outcomes = [outcome for outcome in results if outcome is not None]
+        if outcomes:
+            count = max(self._outputs, 1 + max(max(true, default=0) for true, _ in outcomes))
+            summary = write_report(self.folder, outcomes, *name_outputs(self.dataset_meta, count), self.multi_label)
+            print_log(summary, 'current')
+        return {}
+
+    def _outcome(self, sample: dict) -> Outcome | None:
+        if 'pred_score' not in sample or not ('gt_label' in sample or 'gt_score' in sample):
+            return None
+        self._outputs = len(sample['pred_score'])
+        if not self.multi_label:
+            true = sample['gt_label'].tolist() if 'gt_label' in sample else [int(sample['gt_score'].argmax())]
+            return (true, [int(sample['pred_score'].argmax())]) if len(true) == 1 and true[0] >= 0 else None
+        true, predicted = (
+            sample[f'{kind}_label'] if f'{kind}_label' in sample else (sample[f'{kind}_score'] >= 0.5).nonzero()[:, 0]
+            for kind in ('gt', 'pred')
+        )
+        return sorted(set(true.tolist())), predicted.tolist()
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """A class's images, those that were predicted to be of it, and those that are both."""
+
+    images: int
+    predicted: int
+    correct: int
+
+    def percentages(self) -> list[float | None]:
+        """Precision and recall; None where there is nothing to divide by."""
+        return [round(100 * self.correct / whole, 4) if whole else None for whole in (self.predicted, self.images)]
+
+
+def write_report(
+    folder: Path, outcomes: Sequence[Outcome], classes: Sequence[str], words: Sequence[str], multi_label: bool
+) -> str:
+    """Write the tables and the picture, and return a summary. Several labels an image make no confusion matrix."""
+    images = Counter(label for true, _ in outcomes for label in true)
+    predicted = Counter(label for _, guesses in outcomes for label in guesses)
+    correct = Counter(label for true, guesses in outcomes for label in true if label in guesses)
+    tallies = [_Tally(images[label], predicted[label], correct[label]) for label in range(len(classes))]
+    shown = [printable(name) for name in classes]
+    if words:
+        shown = [f'{name} {printable(text.split(",")[0])}'.strip() for name, text in zip(shown, words)]
+
+    tables = {'per_class.csv': _class_rows(classes, words, tallies)}
+    summary = [_class_summary(shown, tallies)]
+    pictures = []
+    if not multi_label:
+        cells = Counter((true[0], guesses[0]) for true, guesses in outcomes)
+        pairs = most_confused(cells)
+        tables['confused_pairs.csv'] = _pair_rows(classes, words, pairs, images)
+        if len(classes) <= _MOST_IN_MATRIX:
+            tables['confusion_matrix.csv'] = _matrix_rows(classes, cells)
+        pictures.append('confusion_matrix.png')
+        draw_confusion(folder / pictures[0], cells, shown)
+        summary += ['Most confused:'] * bool(pairs)
+        summary += [f'  {shown[a]} taken for {shown[b]}: {n:,} of {images[a]:,}' for a, b, n in pairs[:_PAIRS_IN_LOG]]
+    for name, rows in tables.items():
+        write_lines(folder / name, csv_lines(rows))
+    return '\n'.join([*summary, f'In {folder}: {", ".join([*tables, *pictures])}'])
+
+
+def _class_rows(classes: Sequence[str], words: Sequence[str], tallies: Sequence[_Tally]) -> Iterator[list]:
+    yield ['class', 'precision', 'recall', 'images', 'predicted', 'correct', *['words'] * bool(words)]
+    for label, tally in enumerate(tallies):
+        counts = tally.images, tally.predicted, tally.correct
+        yield [classes[label], *tally.percentages(), *counts, *words[label : label + 1]]
+
+
+def _pair_rows(
+    classes: Sequence[str], words: Sequence[str], pairs: Sequence[tuple[int, int, int]], images: Counter[int]
+) -> Iterator[list]:
+    yield ['true', 'predicted', 'images', 'percent_of_true', *['true_words', 'predicted_words'] * bool(words)]
+    for true, predicted, count in pairs:
+        both = [words[true], words[predicted]] if words else []
+        yield [classes[true], classes[predicted], count, round(100 * count / images[true], 4), *both]
+
+
+def _matrix_rows(classes: Sequence[str], cells: Counter[tuple[int, int]]) -> Iterator[list]:
+    yield ['true \\ predicted', *classes]
+    for true, name in enumerate(classes):
+        yield [name, *(cells.get((true, predicted), 0) for predicted in range(len(classes)))]
+
+
+def _class_summary(names: Sequence[str], tallies: Sequence[_Tally]) -> str:
+    listed, title = list(zip(names, tallies)), 'By class:'
+    if len(listed) > _MOST_IN_LOG:
+        present = [(name, tally) for name, tally in listed if tally.images]
+        listed = sorted(present, key=lambda item: item[1].correct / item[1].images)[: _MOST_IN_LOG // 2]
+        title = f'The {len(listed)} of {len(names):,} classes with the lowest recall:'
+    rows = [
+        [name, *('-' if value is None else f'{value:.1f}' for value in tally.percentages()), f'{tally.images:,}']
+        for name, tally in listed
+    ]
+    return f'{title}\n{format_table(["class", "precision", "recall", "images"], rows)}'

@@ -1,0 +1,95 @@
+"""What a test pipeline does to an image's colours and to its shape, for a model that goes without the pipeline."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from mmet.config_tree import type_name
+from mmet.errors import SetupError
+
+from .classifier import Classifier
+
+# Steps that leave the geometry alone, and change each pixel's colour in the same way if at all.
+_COLOUR_STEPS = ('Load', 'PackInputs', 'Normalize', 'Grayscale', 'PIL', 'ToTensor', 'ToDtype', 'ConvertImageDtype')
+_SOME_COLOUR = (200, 30, 120)
+
+
+def through_pipeline(classifier: Classifier, pixels: np.ndarray) -> torch.Tensor:
+    """What the pipeline makes of an (H, W, 3) RGB image."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, 'image.png')
+        Image.fromarray(pixels.astype(np.uint8)).save(path, compress_level=0)
+        return classifier.read(str(path))
+
+
+def input_shape(classifier: Classifier) -> tuple[int, int]:
+    """The (height, width) that the pipeline gives every image; if it gives none, the one of training."""
+    shapes = {through_pipeline(classifier, np.zeros((*shape, 3))).shape[-2:] for shape in ((600, 800), (900, 640))}
+    size = shapes.pop() if len(shapes) == 1 else classifier.card.get('final_size')
+    if size is None:
+        raise SetupError(
+            'The test pipeline gives each image a size of its own, and an ONNX model takes one size. Pass a '
+            '--config whose test pipeline has a Resize or a CenterCrop.'
+        )
+    return (size, size) if isinstance(size, int) else (size[0], size[1])
+
+
+def colour_map(classifier: Classifier, shape: tuple[int, int]) -> tuple[torch.Tensor, torch.Tensor]:
+    """The (C, 3) matrix and the offset that take an RGB pixel to the pipeline's output.
+
+    They are measured, so they hold for BGR, RGB and grey, and for a pipeline that normalises for itself.
+    """
+
+    def output(colour: Any) -> torch.Tensor:
+        image = through_pipeline(classifier, np.broadcast_to(colour, (*shape, 3)))
+        return image[:, image.shape[1] // 2, image.shape[2] // 2].float()
+
+    offset = output(0)
+    matrix = torch.stack([output(colour) - offset for colour in 255 * np.eye(3)], dim=1) / 255
+    # Decoders round a grey level down or to the nearest. Grey stays as it is, whichever they do.
+    matrix *= ((output(255) - offset) / (255 * matrix.sum(1))).nan_to_num(1.0, 1.0, 1.0)[:, None]
+    error = matrix @ torch.tensor(_SOME_COLOUR).float() + offset - output(_SOME_COLOUR)
+    if (error.abs() > 2 * matrix.abs().sum(1)).any():
+        raise SetupError(
+            'The test pipeline changes colours in a way that cannot be put into an ONNX model. Pass a --config '
+            'whose test pipeline only resizes, crops and normalises.'
+        )
+    return matrix, offset
+
+
+def resize_rule(classifier: Classifier, shape: tuple[int, int]) -> dict[str, Any]:
+    """What the caller must do to an image first: in words, and as the pipeline's steps with their settings."""
+    steps = [
+        dict(step, type=type_name(step))
+        for step in classifier.card['pipeline']
+        if not any(word in type_name(step) for word in _COLOUR_STEPS)
+    ]
+    words = [text for step in steps for text in _in_words(step, shape)] or ['none']
+    return dict(height=shape[0], width=shape[1], rule=', then '.join(words), steps=steps)
+
+
+def _in_words(step: Mapping[str, Any], shape: tuple[int, int]) -> Iterator[str]:
+    kind, size = step['type'], f'{shape[0]} high and {shape[1]} wide'
+    kernel = step.get('interpolation', 'bicubic' if kind == 'EfficientNetCenterCrop' else 'bilinear')
+    method = f'({kernel}, as {"Pillow" if step.get("backend") == "pillow" else "OpenCV"} does it)'
+    if kind == 'ResizeEdge':
+        edge = step.get('edge', 'short')
+        yield f'resize the {edge}{" side" * (edge in ("short", "long"))} to {step["scale"]} {method}'
+    elif kind == 'Resize' and step.get('scale') and not step.get('keep_ratio'):
+        width, height = (step['scale'],) * 2 if isinstance(step['scale'], int) else step['scale']
+        yield f'resize the whole image to {height} high and {width} wide {method}'
+    elif kind == 'CenterCrop':
+        yield f'crop the centre, {size}'
+    elif kind == 'EfficientNetCenterCrop':
+        share = step['crop_size'] / (step['crop_size'] + step.get('crop_padding', 32))
+        yield f'crop a central square of {share:.4g} of the short side'
+        yield f'resize it to {size} {method}'
+    else:
+        yield f'apply {kind} (see steps)'

@@ -1,0 +1,177 @@
+"""Exporting a classifier as an ONNX model that takes RGB images and gives scores."""
+
+from __future__ import annotations
+
+import inspect
+import io
+import json
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from mmet.compat.swin_export import swin_with_free_batch_size
+from mmet.errors import CheckpointError, SetupError
+from mmet.weights.writing import check_output
+
+from .classifier import Classifier, is_multi_label, load_classifier
+from .input_rule import colour_map, input_shape, resize_rule
+from .output import checked_output, replacing
+
+FORMAT_VERSION = 1
+OPSET = 17
+_TRACED_BATCH_SIZE = 2
+_CHECKED_BATCH_SIZES = (1, 2, 5)
+_TOLERANCE = 2e-3  # Of a score's logarithm: among a thousand classes, most scores are near 0 even if they are wrong.
+_SMALLEST_SCORE = 1e-4
+
+
+def export_onnx(
+    checkpoint: str | os.PathLike, output: str | os.PathLike, config: str | os.PathLike | None = None, ema: bool = True
+) -> str:
+    """Write a model from ``images``, float RGB from 0 to 255 of shape (N, 3, H, W), to ``scores``.
+
+    The file takes its place only once onnxruntime has given torch's scores with it, at several batch sizes.
+
+    Args:
+        checkpoint: A checkpoint, or a work directory for its best one.
+        output: The ``.onnx`` file to write.
+        config: The model's config, if the checkpoint cannot be used on its own.
+        ema: Take the EMA weights where the file has them.
+
+    Returns:
+        A summary for the user.
+    """
+    output = checked_output(output, ('.onnx',))
+    try:
+        import onnx
+        import onnxruntime  # noqa: F401
+    except ImportError as error:
+        raise SetupError(f"Exporting for ONNX needs the onnx extra: pip install 'mmet[onnx]' ({error}).") from None
+    classifier = load_classifier(checkpoint, config, ema)
+    check_output(classifier.path, output)
+    shape = input_shape(classifier)
+    deployed = _Deployed(classifier.model, *colour_map(classifier, shape))
+    batches = [_images(count, shape) for count in _CHECKED_BATCH_SIZES]
+    wanted = [_scores_in_torch(classifier, deployed, images) for images in batches]
+    count, rule = wanted[0].shape[1], resize_rule(classifier, shape)
+
+    model = onnx.load_from_string(_trace(deployed, _images(_TRACED_BATCH_SIZE, shape)))
+    model.graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info('scores', onnx.TensorProto.FLOAT, ['N', count]))
+    onnx.helper.set_model_props(model, _metadata(classifier, count, rule))
+    with replacing(output) as partial:
+        partial.write_bytes(model.SerializeToString())
+        difference = _check(partial, batches, wanted)
+    return '\n'.join(
+        [
+            *classifier.notes,
+            f'Exported {output}. With onnxruntime, its scores are within {difference:.0e} of those in torch, for '
+            f'batches of {", ".join(map(str, _CHECKED_BATCH_SIZES))}.',
+            f'  images: float32 RGB from 0 to 255, (N, 3, {shape[0]}, {shape[1]})',
+            f'  scores: (N, {count}), with the names in the metadata',
+            f'  resizing: {rule["rule"]}',
+        ]
+    )
+
+
+class _Deployed(nn.Module):
+    """The pipeline's colours, the data preprocessor, the model and the head's last function, on tensors alone."""
+
+    def __init__(self, model: Any, matrix: torch.Tensor, offset: torch.Tensor) -> None:
+        super().__init__()
+        self.model, self.matrix, self.offset = model, matrix, offset
+        if getattr(model.data_preprocessor, 'channels_last', False):
+            model.data_preprocessor.channels_last = False  # ONNX has no memory formats.
+        self.eval()
+
+    def as_from_pipeline(self, images: torch.Tensor) -> torch.Tensor:
+        return F.conv2d(images, self.matrix[..., None, None], self.offset)
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        inputs = self.model.data_preprocessor(dict(inputs=self.as_from_pipeline(images)), False)['inputs']
+        logits = self.model(inputs, mode='tensor')
+        if isinstance(logits, (list, tuple)):  # Conformer's two heads.
+            logits = torch.stack(list(logits)).sum(0)
+        return logits.sigmoid() if is_multi_label(self.model) else logits.softmax(1)
+
+
+def _images(count: int, shape: tuple[int, int]) -> torch.Tensor:
+    """Patches of colour with noise on them, so that the images get different scores."""
+    generator = torch.Generator().manual_seed(count)
+    patches = F.interpolate(torch.rand(count, 3, 3, 3, generator=generator), shape)
+    return 205 * patches + 50 * torch.rand(count, 3, *shape, generator=generator)
+
+
+def _scores_in_torch(classifier: Classifier, deployed: _Deployed, images: torch.Tensor) -> np.ndarray:
+    """The scores as `predict` gets them, from the head's own method."""
+    return torch.stack([sample.pred_score for sample in classifier(deployed.as_from_pipeline(images))]).numpy()
+
+
+def _trace(deployed: _Deployed, images: torch.Tensor) -> bytes:
+    # The newer exporter, which is the default from torch 2.9, needs onnxscript.
+    options: dict[str, Any] = dict(dynamo=False) if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
+    file: Any = io.BytesIO()
+    try:
+        with warnings.catch_warnings(), torch.no_grad(), swin_with_free_batch_size():
+            warnings.simplefilter('ignore')  # They say that a trace may be wrong. The check says whether it is.
+            torch.onnx.export(
+                deployed,
+                (images,),
+                file,
+                input_names=['images'],
+                output_names=['scores'],
+                dynamic_axes=dict(images={0: 'N'}, scores={0: 'N'}),
+                opset_version=OPSET,
+                **options,
+            )
+    except Exception as error:  # The exporter, or the model under it, can raise any class.
+        raise _failure(f'torch cannot export this model: {_first_line(error)}') from error
+    return file.getvalue()
+
+
+def _metadata(classifier: Classifier, count: int, rule: dict[str, Any]) -> dict[str, str]:
+    classes, words = classifier.names(count)
+    entries = dict(
+        format_version=FORMAT_VERSION,
+        classes=classes,
+        **(dict(class_words=words) if words else {}),
+        multi_label=is_multi_label(classifier.model),
+        resize=rule,
+    )
+    return {key: json.dumps(value, default=str) for key, value in entries.items()}
+
+
+def _check(path: Path, batches: list[torch.Tensor], wanted: list[np.ndarray]) -> float:
+    """Run the file on each batch, and return the largest difference from torch's scores."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4
+    options.intra_op_num_threads = torch.get_num_threads()
+    session, largest = None, 0.0
+    for images, expected in zip(batches, wanted):
+        try:
+            session = session or onnxruntime.InferenceSession(path.read_bytes(), options, ['CPUExecutionProvider'])
+            (scores,) = session.run(['scores'], dict(images=images.numpy()))
+        except Exception as error:  # onnxruntime's errors share no other base.
+            raise _failure(f'onnxruntime fails on a batch of {len(images)}: {_first_line(error)}') from error
+        if scores.shape != expected.shape:
+            raise _failure(f'for a batch of {len(images)}, the scores have the shape {scores.shape}')
+        difference = float(np.abs(scores - expected).max())
+        if not np.abs(np.log((scores + _SMALLEST_SCORE) / (expected + _SMALLEST_SCORE))).max() <= _TOLERANCE:
+            raise _failure(f"for a batch of {len(images)}, the scores are up to {difference:.2g} from torch's")
+        largest = max(largest, difference)
+    return largest
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip() or repr(error)).splitlines()[0][:300].rstrip('.')
+
+
+def _failure(reason: str) -> CheckpointError:
+    return CheckpointError(f'No ONNX file was written: {reason}. `mmet predict` can still use the checkpoint.')

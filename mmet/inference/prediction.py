@@ -1,0 +1,175 @@
+"""Applying a checkpoint to image files."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from numbers import Integral
+from typing import Any
+
+import torch
+from mmengine.device import get_device
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from mmet.analysis.output import printable
+from mmet.analysis.spreadsheet import csv_lines
+from mmet.errors import SetupError
+
+from .classifier import Classifier, is_multi_label, load_classifier
+from .images import Batch, PathLike, find_images, read_batches
+from .output import checked_output, write_lines
+
+Row = dict[str, Any]
+
+BATCH_SIZE = 32
+_MOST_WORKERS = 8
+_SECONDS_BETWEEN_LINES = 10
+
+
+def predict(
+    checkpoint: PathLike,
+    paths: PathLike | Iterable[PathLike],
+    *more_paths: PathLike,
+    top: int | None = None,
+    out: PathLike | None = None,
+    config: PathLike | None = None,
+    no_ema: bool = False,
+    batch_size: int = BATCH_SIZE,
+    workers: int | None = None,
+    device: str | None = None,
+    quiet: bool = False,
+) -> list[Row]:
+    """Classify images, as ``mmet predict`` does.
+
+    Args:
+        checkpoint: A checkpoint, or a work directory for its best one.
+        paths: An image file or a folder of them, or a list of those.
+        *more_paths: More of them.
+        top: How many classes to give for each image. Default: 1, or all that a multi-label head accepts.
+        out: A ``.csv`` or ``.jsonl`` file to write the rows to.
+        config: The model's config, if the checkpoint cannot be used on its own.
+        no_ema: Take the trained weights, not their EMA.
+        batch_size: The images that the model takes at once.
+        workers: The processes that read images. Default: one less than the cores, and at most 8.
+        device: Such as ``'cpu'`` or ``'cuda:1'``. Default: a GPU if there is one.
+        quiet: Print nothing. Otherwise notes and progress go to the standard error.
+
+    Returns:
+        A dict for each image and class, the likeliest first: ``path``, ``class``, ``score``, ``words`` if the
+        classes have any, and ``error``. An unreadable file has one row, with the reason in ``error``.
+    """
+    _check_counts(top=(top, 1), batch_size=(batch_size, 1), workers=(workers, 0))
+    out = None if out is None else checked_output(out, ('.csv', '.jsonl', '.ndjson'))
+    place = _checked_device(device)
+
+    def note(text: str) -> None:
+        if not quiet:
+            print(printable(text), file=sys.stderr)
+
+    classifier = load_classifier(checkpoint, config, ema=not no_ema)
+    classifier.model.to(place)
+    for text in classifier.notes:
+        note(text)
+    files = find_images([*([paths] if isinstance(paths, (str, os.PathLike)) else paths), *more_paths], note)
+    # The workers start before the progress bar's thread does.
+    batches = read_batches(files, classifier.read, batch_size, _default_workers() if workers is None else workers)
+    rows, done = [], 0
+    with _progress(len(files), quiet) as show:
+        for batch in batches:
+            for image_rows in _rows_of(batch, files, classifier, top):
+                rows += image_rows
+                done += 1
+            show(done)
+    errors = [row['error'] for row in rows if row['error']]
+    if out is not None:
+        write_lines(out, as_csv(rows) if out.suffix.lower() == '.csv' else (f'{json.dumps(row)}\n' for row in rows))
+    note(f'Classified {len(files) - len(errors):,} of {len(files):,} images.' + (f' Wrote {out}.' if out else ''))
+    if errors:
+        note(f'{len(errors):,} could not be read, and their rows say why. The first: {errors[0]}')
+    return rows
+
+
+def as_csv(rows: Sequence[Row]) -> Iterator[str]:
+    """The lines of a CSV file of predictions."""
+    return csv_lines(chain([list(rows[0])], (row.values() for row in rows)))
+
+
+def _rows_of(batch: Batch, files: Sequence[str], classifier: Classifier, top: int | None) -> list[list[Row]]:
+    """The rows of each image of a batch."""
+    stacks, errors = batch
+    blank = dict.fromkeys(['path', 'class', 'score', *['words'] * bool(classifier.card.get('class_words')), 'error'])
+    rows = {place: [dict(blank, path=files[place], error=errors[place])] for place in errors}
+    for places, inputs in stacks:
+        samples = _classify(classifier, inputs, files[places[0]])
+        scores = torch.stack([sample.pred_score for sample in samples]).float().cpu()
+        ranked, labels = scores.sort(descending=True, stable=True)
+        classes, words = classifier.names(scores.shape[1])
+        for position, (place, sample) in enumerate(zip(places, samples)):
+            count = top or (len(sample.pred_label) if is_multi_label(classifier.model) else 1)
+            own = dict(blank, path=files[place])
+            # Through text, a score has the digits that float32 needs and no more.
+            rows[place] = [
+                {
+                    **own,
+                    'class': classes[label],
+                    'score': float(str(score)),
+                    **({'words': words[label]} if words else {}),
+                }
+                for label, score in zip(labels[position, :count].tolist(), ranked[position, :count].numpy())
+            ] or [own]
+    return [rows[place] for place in sorted(rows)]
+
+
+def _classify(classifier: Classifier, inputs: torch.Tensor, first: str) -> list[Any]:
+    try:
+        return classifier(inputs)
+    except torch.cuda.OutOfMemoryError:
+        raise SetupError(f'{len(inputs)} images at once do not fit on the GPU. Lower --batch-size.') from None
+    except (RuntimeError, AssertionError) as error:
+        raise SetupError(
+            f'The model fails on {first}, which its pipeline gives the shape {list(inputs.shape[1:])}: {error}'
+        ) from error
+
+
+def _check_counts(**counts: tuple[Any, int]) -> None:
+    for name, (count, least) in counts.items():
+        if (count is not None or name == 'batch_size') and not (isinstance(count, Integral) and int(count) >= least):
+            raise SetupError(f'--{name.replace("_", "-")} must be a whole number, {least} or more, not {count!r}.')
+
+
+def _checked_device(device: str | None) -> torch.device:
+    try:
+        return torch.empty(0, device=get_device() if device is None else device).device
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        raise SetupError(f'Cannot use --device {device}: {str(error).splitlines()[0]}') from None
+
+
+def _default_workers() -> int:
+    # Without fork, a script that calls `predict` would be run again in each worker.
+    return min(len(os.sched_getaffinity(0)) - 1, _MOST_WORKERS) if sys.platform == 'linux' else 0
+
+
+@contextmanager
+def _progress(total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """Give a function that shows how many images are done: as a bar in a terminal, elsewhere as a line now and then."""
+    console = Console(stderr=True)
+    if console.is_terminal and not quiet:
+        with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=console, transient=True) as bar:
+            task = bar.add_task('Classifying', total=total)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    last = time.monotonic()
+
+    def show(done: int) -> None:
+        nonlocal last
+        if not quiet and time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            print(f'{done:,} of {total:,} images', file=sys.stderr)
+
+    yield show
