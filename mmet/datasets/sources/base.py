@@ -125,18 +125,18 @@ class IndexedDataset(BaseDataset):
                 f'--val-split has nothing to hold out of {contents.folder}: no class has two different images. '
                 'Add images, or pass --no-validate in its place.'
             )
-        if self.is_training_split:
-            counts = f'{np.count_nonzero(~held):,} images to train on, {np.count_nonzero(held):,} to validate on'
-            print_log(f'--val-split {share:g}: {counts}.', 'current')
-            if small and contents.classes:
-                message = (
-                    f'{first_few(contents.classes[label] for label in small)}: too few images for --val-split '
-                    f'{share:g}. Each such class keeps one for training and, if it has another, gives one to '
-                    'validation. That image may change sides when the class grows.'
-                )
-                print_log(message, 'current', logging.WARNING)
+        if self.is_training_split and small and contents.classes:
+            message = (
+                f'{first_few(contents.classes[label] for label in small)}: too few images for --val-split '
+                f'{share:g}. Each such class keeps one for training and, if it has another, gives one to '
+                'validation. That image may change sides when the class grows.'
+            )
+            print_log(message, 'current', logging.WARNING)
         rows = np.arange(len(index)) if contents.order is None else contents.order
-        return rows[held[rows] != self.is_training_split]
+        rows = rows[held[rows] != self.is_training_split]
+        side = 'training' if self.is_training_split else 'validation'
+        print_log(f'--val-split {share:g}: {len(rows):,} of the {len(index):,} images are for {side}.', 'current')
+        return rows
 
     @force_full_init
     def __len__(self) -> int:

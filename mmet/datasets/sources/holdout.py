@@ -79,7 +79,8 @@ def _leaders(index: FileIndex, keys: np.ndarray) -> np.ndarray:
     """
     _, groups, counts = np.unique(keys, return_inverse=True, return_counts=True)
     leaders = np.arange(len(index))
-    copies = {int(row): unicodedata.normalize('NFC', index.path(row)) for row in np.flatnonzero(counts[groups] > 1)}
+    rows = np.flatnonzero(counts[groups] > 1).tolist()
+    copies = {row: unicodedata.normalize('NFC', index.path(row)) for row in rows}
     first: dict[int, int] = {}
     for row in sorted(copies, key=lambda row: (len(copies[row].rpartition('/')[2]), copies[row])):
         leaders[row] = first.setdefault(int(groups[row]), row)

@@ -37,7 +37,7 @@ class Kit:
 
 def find_kit(root: str) -> str:
     """Return the kit in ``root``, or ''. An unpacked one comes before an archive."""
-    if not os.path.isdir(root):
+    if not (os.path.isdir(root) and os.access(root, os.R_OK)):
         return ''
     named = sorted(entry.path for entry in visible_entries(root) if _LOOKS_LIKE_A_KIT.search(entry.name))
     folders = [path for path in named if os.path.isdir(path)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -66,7 +67,7 @@ class Split:
     def locate_undivided(cls, root: str, data_prefix: str = '', ann_file: str = '') -> Split:
         """Find the images that ``val_split`` divides: the training split, or the class folders in ``root``."""
         train = cls.locate(root, 'train', data_prefix, ann_file)
-        if train.exists() or data_prefix or ann_file or not _holds_classes(train.root):
+        if data_prefix or train.list_file or not _holds_classes(train.root):
             return train
         return cls(train.root, 'train', train.root, '')
 
@@ -156,6 +157,8 @@ class Split:
         notes = ' '.join(index.notes)
         if index.tags or not notes:
             return f'Found no images in {self.folder}. {notes}'.rstrip()
+        if _holds_classes(self.root):
+            notes = self._advice()
         names = [entry.name for entry in visible_entries(self.folder)]
         if any(name.startswith('ILSVRC2012_val_') and is_image(name) for name in names):
             notes = f'For ImageNet as downloaded, put {KIT_NAME} or LOC_val_solution.csv in {self.root or "."}.'
@@ -177,7 +180,7 @@ def layout_of(root: str) -> str | None:
     root = os.path.expanduser(root)
     splits = [Split.locate(root, name) for name in ('train', 'val')]
     missing = {split.name for split in splits if not split.is_unpacked()}
-    if len(missing) == len(splits) and _holds_classes(root):
+    if not any(split.list_file for split in splits) and _holds_classes(root):
         return 'classes'
     if missing and missing & find_archives(root).keys():
         return 'archives'
@@ -185,9 +188,16 @@ def layout_of(root: str) -> str | None:
 
 
 def _holds_classes(root: str) -> bool:
-    """Whether the folders in ``root`` can be classes: two or more have images, and none is named as a split."""
+    """Whether the folders in ``root`` can be classes: two or more have images, and they are not splits.
+
+    Among vehicles, 'train' is a class: it is one if it has no folders of its own and no 'val' or 'test' beside it.
+    """
     names = class_folders(root) if os.path.isdir(root) else []
-    if any(_split_named(name) for name in names) or folder_of_splits(root) != root:
+    named = {_split_named(name): name for name in names}
+    hinted = {_split_named(word) for name in names for word in re.findall('[a-z]+', name.lower())}  # As in seg_train.
+    if named.keys() & {'val', 'test'} or ('train' in hinted and hinted & {'val', 'test'}):
+        return False
+    if folder_of_splits(root) != root or ('train' in named and class_folders(os.path.join(root, named['train']))):
         return False
     with_images = filter(has_images, (os.path.join(root, name) for name in names))
     return len(list(islice(with_images, 2))) == 2

@@ -107,6 +107,14 @@ def test_the_error_without_it_names_the_flag(tmp_path, folder, split):
         FolderDataset(tmp_path, split)
 
 
-def test_splits_are_never_taken_for_classes(tmp_path):
+def test_a_class_may_be_called_train(tmp_path):
+    write(tmp_path, files({'bus': 10, 'train': 10}))
+    assert [set(side.values()) for side in sides(tmp_path)] == [{0, 1}] * 2
+    with pytest.raises(SetupError, match='pass --val-split 0.2'):
+        FolderDataset(tmp_path, 'train')
+
+
+@pytest.mark.parametrize('splits', [('val', 'test'), ('seg_train', 'seg_test')])
+def test_splits_are_never_taken_for_classes(tmp_path, splits):
     with pytest.raises(SetupError, match='train does not exist'):
-        sides(write(tmp_path, files({'val/cat': 5, 'test/cat': 5})))
+        sides(write(tmp_path, files({f'{split}/cat': 5 for split in splits})))

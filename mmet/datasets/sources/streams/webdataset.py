@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
+
+from mmengine.logging import print_log
 
 from mmet.errors import SetupError
 
@@ -32,6 +35,9 @@ class WebDatasetShards(ShardStream):
             self.count = sum(filter(None, self._counts))
         for path in self.paths:
             require_whole(path)
+        if not listed:
+            message = f'No {_INFO} lists the shards, so nothing can tell if any after {self.paths[-1]} are missing.'
+            print_log(message, 'current', logging.WARNING)
 
     def read(self, start: Position = (0, 0)) -> Iterator[Record]:
         for part, path in islice(enumerate(self.paths), start[0], None):
@@ -54,7 +60,7 @@ def listed_shards(folder: str, split: str) -> dict[str, int | None]:
     text = '\n'.join(line for _, line in read_lines(path))
     try:
         splits = json.loads(text).get('splits', {})
-        entry = next((splits[name] for name in SPLIT_NAMES[split] if name in splits), {})
+        entry: dict = next((splits[name] for name in SPLIT_NAMES[split] if name in splits), {})
         names = entry.get('filenames')
         if not isinstance(names, list):  # A pattern in braces: the shards' own numbers will do.
             return {}
