@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from mmet.errors import SetupError
 
-from .index import FileIndex, IndexBuilder, first_few
+from .index import FileIndex, IndexBuilder, first_few, is_image
 from .kit import find_kit, read_kit
 from .scan import visible_entries
 from .text import read_lines
@@ -141,14 +141,23 @@ def _read_table(path: str, encoding: str | None) -> dict[str, str]:
         cells = _CELL.findall(line)
         if not cells or line.startswith('#'):
             continue
-        if len(cells) > 1 and (_WORDNET_ID.fullmatch(cells[1]) or (len(cells) > 5 and cells[2].isdecimal())):
-            if classes.setdefault(_stem(cells[0]), cells[1]) != cells[1]:
-                raise SetupError(f'{path}, line {number}: an earlier line gives {cells[0]!r} another class.')
+        if row := _image_and_class(cells):
+            if classes.setdefault(_stem(row[0]), row[1]) != row[1]:
+                raise SetupError(f'{path}, line {number}: an earlier line gives {row[0]!r} another class.')
         elif classes or (skipped := skipped + 1) > _MOST_HEADER_LINES:
             raise SetupError(f'{path}, line {number}: expected an image and a WordNet id, but found {line[:200]!r}.')
     if not classes:
         raise SetupError(f'{path} labels no images. Each line needs an image and a WordNet id. Download it again.')
     return classes
+
+
+def _image_and_class(cells: list[str]) -> tuple[str, str] | None:
+    """Pick them by their looks, since a spreadsheet may have moved the columns or numbered the rows."""
+    ids = [cell for cell in cells if _WORDNET_ID.fullmatch(cell)]
+    images = [cell for cell in cells if not cell.isdecimal() and cell not in ids]
+    if ids and images:
+        return images[0], ids[0]
+    return (cells[0], cells[1]) if len(cells) > 1 and is_image(cells[0]) else None
 
 
 def _stem(name: str) -> str:

@@ -143,18 +143,14 @@ class IndexedDataset(BaseDataset):
         return len(self._contents.index if self._rows is None else self._rows)
 
     @force_full_init
-    def row_of(self, idx: int) -> int:
-        """Return the row of the index that holds a sample."""
-        return range(len(self))[idx] if self._rows is None else int(self._rows[idx])
-
-    @force_full_init
     def get_data_info(self, idx: int) -> dict[str, Any]:
         """Return the path, the label and the position of a sample."""
-        idx = range(len(self))[idx]
-        row = self.row_of(idx)
-        info: dict[str, Any] = dict(img_path=self._contents.path(row), sample_idx=idx)
-        if self._contents.labels is not None:
-            info['gt_label'] = int(self._contents.labels[self._contents.index.tag_ids[row]])
+        contents, rows = self._contents, self._rows
+        idx = range(len(contents.index if rows is None else rows))[idx]
+        row = idx if rows is None else rows.item(idx)
+        info: dict[str, Any] = dict(img_path=contents.path(row), sample_idx=idx)
+        if contents.labels is not None:
+            info['gt_label'] = contents.labels.item(contents.index.tag_ids.item(row))
         return info
 
     @force_full_init
@@ -189,12 +185,12 @@ class IndexedDataset(BaseDataset):
     def __getitem__(self, idx: int) -> Any:
         if self.test_mode or not (self.is_training_split or current_stage()):
             return self.prepare_data(idx)
-        idx = range(len(self))[idx]
         replacements = None
         for _ in range(_MOST_REPLACEMENTS):
             try:
                 return self.prepare_data(idx)
             except UnreadableImageError as error:
+                idx = range(len(self))[idx]
                 self._unreadable.record(idx, error)
                 last = error
             replacements = replacements or random.Random(idx)

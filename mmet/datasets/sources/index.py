@@ -53,7 +53,7 @@ class FileIndex:
 
     def path(self, row: int) -> str:
         """Return the path of a file, relative to the folder of the images."""
-        return os.fsdecode(self.names[self.offsets[row] : self.offsets[row + 1]].tobytes())
+        return os.fsdecode(self.names[self.offsets.item(row) : self.offsets.item(row + 1)].tobytes())
 
 
 class IndexBuilder:

@@ -18,7 +18,7 @@ from .text import read_lines
 WORDNET_ID = re.compile(r'n\d{8}')
 
 _FILES = ('LOC_synset_mapping.txt', 'words.txt', 'synset_words.txt')
-_ROW = re.compile(r'"?(n\d{8})"?[\s,;|]+(.*)')
+_ROW = re.compile(r'"?(n\d{8})"?[\s,;|]+([^\t]*)', re.IGNORECASE)
 _SHOWN = 3
 
 
@@ -59,5 +59,5 @@ def _candidates(places: Sequence[str]) -> Iterator[str]:
 def _read(path: str) -> dict[str, str]:
     if not path.endswith('.txt'):
         return read_kit(path).words
-    rows = (_ROW.fullmatch(line) for _, line in read_lines(path))
-    return {row[1]: row[2].strip('"\t,;| ') for row in rows if row}
+    rows = (_ROW.match(line) for _, line in read_lines(path))
+    return {row[1].lower(): row[2].strip('",;| ') for row in rows if row}

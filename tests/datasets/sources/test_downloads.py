@@ -68,6 +68,9 @@ def test_tiny_imagenet(shared):
         lambda text: text.replace(',', ';').encode('utf-16'),
         lambda text: ('Solutions\n\n"' + text.replace(',', '","').replace('\n', '"\n"')[:-1] + ',\n').encode(),
         lambda text: text.partition('\n')[2].replace(',', '.JPEG\t').encode(),
+        lambda text: ''.join(
+            f'{n},{",".join(row.split(",")[::-1])}\n' for n, row in enumerate(text.splitlines())
+        ).encode(),
     ],
 )
 def test_kaggles_table_as_a_spreadsheet_saves_it(tmp_path, save):
