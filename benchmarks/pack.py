@@ -22,9 +22,10 @@ from mmet.datasets.packs import PackedDataset, make_pack
 from mmet.datasets.sources import FolderDataset
 
 from ._timing import compare, interleave, make_parser, positive_int, report
-from .index import measure, peak_mb
+from .index import measure
 
 STOCK = 'stock load and crop'
+FAST = [dict(type='LoadLowFreqResizedCrop')]
 
 
 def link_photos(photos: Sequence[Path], root: Path, times: int) -> Path:
@@ -77,7 +78,7 @@ def fidelity(folder: Any, pack: Any, stage: SampleStage) -> dict[str, float]:
     )
 
 
-def aliasing(root: Path, stage: SampleStage, pipeline: list[dict]) -> float:
+def aliasing(root: Path, stage: SampleStage) -> float:
     """The share that a copy lets through of noise above 1.25 times the cut-off, in crops of the whole image."""
     side = 4 * stage.size
     frequency = np.abs(np.fft.fftfreq(side, 1 / side))
@@ -87,47 +88,46 @@ def aliasing(root: Path, stage: SampleStage, pipeline: list[dict]) -> float:
     (root / 'noise/train/all').mkdir(parents=True)
     Image.fromarray(image).convert('RGB').save(root / 'noise/train/all/0.bmp')
     make_pack(root / 'noise', root / 'pack', stage.final_size, workers=1)
-    whole = [dict(pipeline[0], crop_ratio_range=(1, 1), aspect_ratio_range=(1, 1))]
+    whole = [dict(FAST[0], crop_ratio_range=(1, 1), aspect_ratio_range=(1, 1))]
     return float(crop(PackedDataset(root / 'pack', pipeline=whole), 0, stage).var() / image.var())
 
 
-def memory(source: Path, out: Path, images: int, stage: SampleStage, pipeline: list[dict]) -> None:
-    """Pack, then read every image once, each in a process of its own."""
-    before = peak_mb()
+def memory(source: Path, out: Path, images: int, reads: int, stage: SampleStage) -> None:
+    """Pack, then read ``reads`` crops, each in a process of its own."""
 
     def show_workers(_: Any) -> None:
-        growth = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024 - before
-        print(f'| its largest worker | | | {max(growth, 0):.0f} |', flush=True)
+        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+        print(f'| its largest worker, with the libraries that it shares | | | {peak:.0f} |', flush=True)
 
     def read() -> Any:
-        dataset = PackedDataset(out, pipeline=pipeline)
-        timed(dataset, stage)()
+        dataset = PackedDataset(out, pipeline=FAST)
+        for seed in range(reads):
+            crop(dataset, seed, stage)
         return dataset
 
     measure(f'packing {images:,} images', lambda: make_pack(source, out, stage.final_size), show_workers)
-    measure(f'reading {images:,} images', read)
+    measure(f'reading {reads:,} crops of them', read)
 
 
 def run(photos: Sequence[Path], root: Path, args: argparse.Namespace) -> None:
     final = args.final_size
     stages = [SampleStage(stage.size, final) for stage in make_curriculum('et++', final).stages]
-    pipeline = [dict(type='LoadLowFreqResizedCrop')]
     print(
         '| | seconds | memory kept (MB) | peak growth, with shared pages (MB) |\n| --- | --- | --- | --- |', flush=True
     )
     gc.freeze()  # Else a collection in a child copies the pages of the imported libraries.
     for times in (1, args.times) if args.times > 1 else (1,):
         source = link_photos(photos, root / f'photos{times}', times)
-        memory(source, root / f'pack{times}', times * len(photos), stages[0], pipeline)
+        memory(source, root / f'pack{times}', times * len(photos), args.times * len(photos), stages[0])
 
     ratio = sum(path.stat().st_size for path in (root / 'pack1').iterdir()) / sum(p.stat().st_size for p in photos)
     print(f'\nThe pack takes {ratio:.3f} times the photographs.\n')
-    folder = FolderDataset(root / 'photos1', 'train', pipeline=pipeline)
-    pack = PackedDataset(root / 'pack1', pipeline=pipeline)
+    folder = FolderDataset(root / 'photos1', 'train', pipeline=FAST)
+    pack = PackedDataset(root / 'pack1', pipeline=FAST)
     print('| size | crops from copies | mean dB | 5th percentile | shift (pixels) | aliasing |\n' + '| --- ' * 6 + '|')
     figures = {}
     for stage in stages[:-1]:
-        leak = aliasing(root / f'aliasing{stage.size}', stage, pipeline)
+        leak = aliasing(root / f'aliasing{stage.size}', stage)
         figures[stage.size] = found = dict(fidelity(folder, pack, stage), aliasing=leak)
         cells = '{share:.0%} | {mean_db:.1f} | {low_db:.1f} | {shift:.4f} | {aliasing:.2%}'.format(**found)
         print(f'| {stage.size} | {cells} |')

@@ -18,6 +18,8 @@ from ...functional import as_shape, resize_image
 from ...functional.resize import KERNELS
 from ..decoding import MAX_PIXELS, EncodedImage, open_image
 from ..packs.reading import SCHEME, PackedImage
+from ._draws import below
+from ._kept import KeptImages
 from ._results import get_image, set_image
 
 # libjpeg's reduced decoding is close to a box filter, which aliases and dulls fine detail. It is used only
@@ -39,6 +41,8 @@ class LoadImage(BaseTransform):
         backend_args: For :func:`mmengine.fileio.get`, if the files are not on a local disk.
         color_type: ``'color'``, or ``'grayscale'`` for an ``(H, W)`` image.
     """
+
+    _kept = KeptImages(0)  # A whole image may be written to in place, so only the crops keep any.
 
     def __init__(
         self, max_pixels: int = MAX_PIXELS, backend_args: dict | None = None, color_type: str = 'color'
@@ -70,8 +74,14 @@ class LoadImage(BaseTransform):
         if results.get('img_path') is None:
             raise SetupError(f'{type(self).__name__} needs `img_path` or `img`: the sample has {list(results)}.')
         path = os.fspath(results['img_path'])
-        encoded = open_image(path, self._read(path), self.max_pixels)
-        source = encoded if encoded.is_jpeg else encoded.decode()
+        if (kept := self._kept.get(path)) is not None:
+            source = kept
+        else:
+            encoded = open_image(path, self._read(path), self.max_pixels)
+            if self._kept.takes(encoded.shape):
+                source = self._kept.keep(path, encoded.decode())
+            else:
+                source = encoded if encoded.is_jpeg else encoded.decode()
         results['ori_shape'] = source.shape[:2]
         return source
 
@@ -102,6 +112,7 @@ class _LoadCrop(LoadImage):
         max_pixels: int,
         backend_args: dict | None,
         color_type: str,
+        cache_mb: float,
     ) -> None:
         super().__init__(max_pixels, backend_args, color_type)
         self.crop_ratio_range = _checked_range(crop_ratio_range, 'crop_ratio_range')
@@ -109,6 +120,8 @@ class _LoadCrop(LoadImage):
         if not isinstance(max_attempts, int) or max_attempts < 0:
             raise SetupError(f'`max_attempts` must be an integer, 0 or more: got {max_attempts!r}.')
         self.max_attempts = max_attempts
+        self.cache_mb = cache_mb
+        self._kept = KeptImages(cache_mb)
 
     def _draw_box(self, full_height: int, full_width: int) -> Box:
         """Return (top, left, height, width): for a given seed the stock box, with less overhead."""
@@ -119,8 +132,7 @@ class _LoadCrop(LoadImage):
             aspect = narrowest * (widest / narrowest) ** draw()
             height, width = round((area / aspect) ** 0.5), round((area * aspect) ** 0.5)
             if 0 < height <= full_height and 0 < width <= full_width:
-                top = np.random.randint(full_height - height + 1)
-                return top, np.random.randint(full_width - width + 1), height, width
+                return below(full_height - height + 1), below(full_width - width + 1), height, width
         height = min(full_height, max(round(full_width / narrowest), 1))
         width = min(full_width, max(round(full_height * widest), 1))
         return (full_height - height) // 2, (full_width - width) // 2, height, width
@@ -152,6 +164,7 @@ class LoadResizedCrop(_LoadCrop):
         max_pixels: As in :class:`LoadImage`.
         backend_args: As in :class:`LoadImage`.
         color_type: As in :class:`LoadImage`.
+        cache_mb: Keep images of up to 256x256 pixels decoded in memory, up to this many MiB for all workers together.
     """
 
     def __init__(
@@ -164,12 +177,15 @@ class LoadResizedCrop(_LoadCrop):
         max_pixels: int = MAX_PIXELS,
         backend_args: dict | None = None,
         color_type: str = 'color',
+        cache_mb: float = 0,
     ) -> None:
         if interpolation not in KERNELS:
             raise SetupError(f'`interpolation` must be one of {list(KERNELS)}: got {interpolation!r}.')
         self.scale = as_shape(scale, 'scale')
         self.interpolation = interpolation
-        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type)
+        super().__init__(
+            crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type, cache_mb
+        )
 
     def transform(self, results: dict) -> dict:
         return self._load_crop(results, self.scale, self.interpolation, may_reduce=False)
@@ -191,6 +207,7 @@ class LoadLowFreqResizedCrop(_LoadCrop):
         max_pixels: As in :class:`LoadImage`.
         backend_args: As in :class:`LoadImage`.
         color_type: As in :class:`LoadImage`.
+        cache_mb: As in :class:`LoadResizedCrop`.
     """
 
     def __init__(
@@ -203,12 +220,15 @@ class LoadLowFreqResizedCrop(_LoadCrop):
         max_pixels: int = MAX_PIXELS,
         backend_args: dict | None = None,
         color_type: str = 'color',
+        cache_mb: float = 0,
     ) -> None:
         self.size = size
         self.final_size = final_size
         self._fixed_shape = None if size is None else as_shape(size)
         self._final_shape = None if final_size is None else as_shape(final_size, 'final_size')
-        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type)
+        super().__init__(
+            crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type, cache_mb
+        )
 
     def transform(self, results: dict) -> dict:
         stage = current_stage()

@@ -296,6 +296,26 @@ def test_the_fast_size_is_the_argument_then_the_stage_then_the_final_size():
         side()
 
 
+def test_the_fast_path_follows_a_stage_that_is_not_square():
+    with use_stage(SampleStage(16, 32, shape=(32, 16), final_shape=(64, 32))):
+        actual = LoadLowFreqResizedCrop(**WHOLE)(dict(img=BGR[:, :60]))
+    assert_same_picture(actual['img'], np.array(Image.fromarray(BGR[:, :60]).resize((16, 32), Image.LANCZOS)))
+    assert LoadLowFreqResizedCrop(final_size=(64, 32))(dict(img=BGR))['img_shape'] == (64, 32)
+
+
+@pytest.mark.parametrize('name', ['plain.jpg', 'grey.jpg', 'alpha.png', 'grey16.png'])
+def test_one_channel_is_the_stock_loaders_grey(name, tmp_path):
+    path, grey = save(tmp_path / name, KINDS[name][0]), dict(color_type='grayscale')
+    for ours, kernel in (
+        (LoadImage(**grey), None),
+        (LoadResizedCrop(24, **grey), 'bicubic'),
+        (LoadLowFreqResizedCrop(24, **grey), 'lanczos'),
+    ):
+        crop = [RandomResizedCrop(24, interpolation=kernel, backend='pillow')] if kernel else []
+        expected = load(Compose([LoadImageFromFile(**grey), *crop]), path)['img']
+        assert expected.ndim == 2 and difference(load(ours, path)['img'], expected).mean() < 1
+
+
 @pytest.mark.parametrize(
     'setting',
     [
@@ -306,6 +326,7 @@ def test_the_fast_size_is_the_argument_then_the_stage_then_the_final_size():
         dict(aspect_ratio_range=(0, 1)),
         dict(max_attempts=-1),
         dict(max_pixels=None),
+        dict(color_type='grey'),
     ],
 )
 def test_bad_settings_are_refused(setting):
