@@ -43,6 +43,8 @@ def draw_confusion(path: Path, cells: Cells, names: Sequence[str]) -> None:
             shares = _draw_shares(matrix, cells, len(names))
             if few:
                 _label_cells(matrix, cells, names, shares)
+            else:
+                matrix.set_aspect('auto')  # Beside long names, a fixed one pushes the labels off the page.
 
 
 def _draw_shares(axes: Axes, cells: Cells, count: int) -> np.ndarray:

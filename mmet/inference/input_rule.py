@@ -17,7 +17,7 @@ from mmet.errors import SetupError
 from .classifier import Classifier
 
 # Steps that leave the geometry alone, and change each pixel's colour in the same way if at all.
-_COLOUR_STEPS = ('Load', 'PackInputs', 'Normalize', 'Grayscale', 'PIL', 'ToTensor', 'ToDtype', 'ConvertImageDtype')
+_COLOUR_STEPS = ('LoadImage', 'PackInputs', 'Normalize', 'Grayscale', 'PIL', 'ToTensor', 'ToDtype', 'ConvertImageDtype')
 _SOME_COLOUR = (200, 30, 120)
 
 

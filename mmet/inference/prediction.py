@@ -91,7 +91,7 @@ def predict(
         write_lines(out, as_csv(rows) if out.suffix.lower() == '.csv' else (f'{json.dumps(row)}\n' for row in rows))
     note(f'Classified {len(files) - len(errors):,} of {len(files):,} images.' + (f' Wrote {out}.' if out else ''))
     if errors:
-        note(f'{len(errors):,} could not be read, and their rows say why. The first: {errors[0]}')
+        note(f'{len(errors):,} could not be read: see `error` in the rows. The first: {errors[0]}')
     return rows
 
 

@@ -11,6 +11,8 @@ from mmengine.model import is_model_wrapper
 from mmengine.registry import HOOKS
 from torch import nn
 
+from mmet.errors import SetupError
+
 from .converting import from_authors_layout
 from .families import authors_family_of, family_of
 from .pretrained import load_backbone
@@ -40,8 +42,8 @@ class PretrainedBackboneHook(Hook):
         self._is_due = True
 
     def before_run(self, runner: Any) -> None:
-        # Some backbones would announce that they start from scratch.
-        _parts(runner)[1]._is_init = True
+        if (backbone := _parts(runner)[1]) is not None:  # A model may be wrapped for testing.
+            backbone._is_init = True  # Some would announce that they start from scratch.
 
     def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
         self._is_due = False
@@ -50,6 +52,8 @@ class PretrainedBackboneHook(Hook):
         if not self._is_due or runner.iter:
             return
         model, backbone = _parts(runner)
+        if backbone is None:
+            raise SetupError(f'{type(model).__name__} has no backbone to load. For a whole model, use load_from.')
         weights = find_weights(read_checkpoint(self.checkpoint), self.checkpoint, self.ema)
         state = _in_own_names(weights.state, backbone)
         load_backbone(backbone, replace(weights, state=state), self.checkpoint, _inner_head(model, backbone))
@@ -58,7 +62,7 @@ class PretrainedBackboneHook(Hook):
 def _parts(runner: Any) -> tuple[Any, Any]:
     """The model and its backbone. A `TimmClassifier` is one network, head and all."""
     model = runner.model.module if is_model_wrapper(runner.model) else runner.model
-    return model, model.backbone if hasattr(model, 'backbone') else model.model
+    return model, getattr(model, 'backbone', getattr(model, 'model', None))
 
 
 def _in_own_names(state: State, backbone: nn.Module) -> State:
