@@ -84,7 +84,8 @@ def write_array(
 def map_index(folder: str, split: str, state: SplitState) -> dict[str, np.ndarray]:
     """Return the arrays of an index. They are mapped, so the ranks and workers of a machine share one copy."""
     data = np.asarray(np.memmap(os.path.join(folder, index_file(split)), np.uint8, 'r'))
-    arrays, start = {}, 0
+    arrays: dict[str, np.ndarray] = {}
+    start = 0
     for name in ('rows', 'tag_ids', 'offsets', 'names', 'order'):
         if name in state.arrays:
             kind, length = state.arrays[name]

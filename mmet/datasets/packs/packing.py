@@ -97,7 +97,8 @@ def _fill(store: PackStore, source: Source, workers: int, progress: Progress) ->
                 unopened = 0 if image.opened else unopened + 1
                 if unopened == _MOST_UNOPENED:
                     raise SetupError(
-                        f'{unopened} files in a row cannot be opened. Is the disk mounted? Last: {image.fault}'
+                        f'{unopened} files in a row cannot be opened. Is the disk mounted? If they are gone for good, '
+                        f'take them out of the source. Last: {image.fault}'
                     )
                 store.add(name, record, image)
                 if not unopened and time.monotonic() - saved >= SAVE_SECONDS:

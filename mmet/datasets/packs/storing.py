@@ -10,7 +10,7 @@ import os
 import struct
 import zlib
 from contextlib import suppress
-from typing import BinaryIO
+from typing import IO
 
 import numpy as np
 
@@ -36,7 +36,7 @@ class PackStore:
 
     def __init__(self, folder: str, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
-        self._files: dict[str, BinaryIO] = {}
+        self._files: dict[str, IO[bytes]] = {}
         self._tag_ids = {
             split: {tag: number for number, tag in enumerate(state.tags)} for split, state in manifest.splits.items()
         }
@@ -60,7 +60,7 @@ class PackStore:
         for level, side in enumerate(self.manifest.sides):
             copy = image.copies[level] if image.copies else b''
             # A larger copy must leave room for the small ones of the next images, which are read the most.
-            if copy and len(copy) * (1 + level) <= self._room():
+            if copy and len(copy) * (1 + level) <= self._room(record.progress):
                 state.copies[level] += 1
                 row += self._put(data_file(split, side), copy)
             else:
@@ -112,12 +112,16 @@ class PackStore:
             order = folder_order(index, np.array(state.labels or [0] * len(state.tags)))
             write_array(state, 'order', np.min_scalar_type(state.count).newbyteorder('<'), [order], write)
 
-    def _room(self) -> float:
-        """How many more bytes the pack may take. What one image leaves unused, later ones may use."""
+    def _room(self, progress: float) -> float:
+        """How many more bytes the pack may take. What one image leaves unused, later ones may use.
+
+        What validation leaves is given out as training goes by, or the first classes would get all of it.
+        """
         files, splits = self.manifest.files, self.manifest.splits
         originals = sum(files.get(data_file(split), [0])[0] for split in splits)
         kept = _MANIFEST_BYTES + _CLASS_BYTES * sum(len(state.tags) for state in splits.values())
-        return MAX_RATIO * originals - kept - sum(size for size, _ in files.values())
+        kept_for_later = (MAX_RATIO - 1) * files.get(data_file('val'), [0])[0] * (1 - progress)
+        return MAX_RATIO * originals - kept - kept_for_later - sum(size for size, _ in files.values())
 
     def _put(self, name: str, data: bytes) -> tuple[int, int, int]:
         return (*self._append(name, data), zlib.crc32(data))

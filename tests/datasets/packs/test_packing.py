@@ -1,5 +1,6 @@
 import errno
 import io
+import itertools
 import multiprocessing
 import os
 import shutil
@@ -16,7 +17,7 @@ from PIL import Image
 
 from mmet.cli import main
 from mmet.datasets.packs import PackedDataset, PackError, is_pack, make_pack, packing, storing
-from mmet.datasets.packs.reading import PackedImage, verify_pack
+from mmet.datasets.packs.reading import PackedImage, PackedSplit, verify_pack
 from mmet.errors import SetupError
 from tests.datasets.packs.photos import both, files_of, flip_bit, listing, write_photos
 from tests.functional.signals import picture
@@ -144,6 +145,16 @@ def test_a_pack_takes_at_most_half_as_much_again(side, quality, tmp_path):
     make_pack(tmp_path / 'photos', tmp_path / 'pack', 112, 1)
     source_bytes, pack_bytes = (sum(map(len, files_of(tmp_path / name).values())) for name in ('photos', 'pack'))
     assert source_bytes < pack_bytes <= 1.5 * source_bytes
+
+
+def test_scarce_room_goes_to_the_small_copies_and_evenly_to_the_classes(tmp_path):
+    for seed, (split, name, number) in enumerate(itertools.product(('train', 'val'), 'ab', range(30))):
+        (tmp_path / 'photos' / split / name).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(picture(150, 150, seed)).save(tmp_path / f'photos/{split}/{name}/{number}.jpg', quality=85)
+    make_pack(tmp_path / 'photos', tmp_path / 'pack', 112, 1)
+    rows = PackedSplit(tmp_path / 'pack', 'train').rows
+    small, large = (np.count_nonzero(rows[f'{side}.size'].reshape(2, 30), axis=1) for side in (80, 128))
+    assert small.sum() >= 57 and 10 < large.sum() < 50 and abs(large[0] - large[1]) <= 4
 
 
 def test_memory_does_not_hold_the_images(tmp_path):
