@@ -1,7 +1,8 @@
 """Loops, hooks and launching."""
 
 from .checkpoints.hook import SafeCheckpointHook
+from .hooks.schedulers.stagewise import StagewiseCosineLR
 from .hooks.scheduling import CurriculumParamSchedulerHook
 from .loop.train_loop import CurriculumTrainLoop
 
-__all__ = ['CurriculumParamSchedulerHook', 'CurriculumTrainLoop', 'SafeCheckpointHook']
+__all__ = ['CurriculumParamSchedulerHook', 'CurriculumTrainLoop', 'SafeCheckpointHook', 'StagewiseCosineLR']

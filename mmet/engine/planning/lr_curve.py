@@ -21,7 +21,8 @@ def learning_rates(cfg: Any, plan: Plan, steps: Sequence[int]) -> list[float]:
     lr = peak_lr(cfg.optim_wrapper, cfg.get('auto_scale_lr'), plan.total_batch_size)
     optim = OptimWrapper(torch.optim.AdamW([torch.zeros(1, requires_grad=True)], lr=lr))
     runner = SimpleNamespace(optim_wrapper=optim, param_schedulers=cfg.get('param_scheduler') or [])
-    hook = CurriculumParamSchedulerHook(cfg.get('default_hooks', {}).get('param_scheduler', {}).get('schedule_epochs'))
+    options = cfg.get('default_hooks', {}).get('param_scheduler') or {}
+    hook = CurriculumParamSchedulerHook(**{key: options[key] for key in options if key not in ('type', 'priority')})
     hook.attach(SimpleNamespace(runner=runner, plan=plan))
     with DefaultScope.overwrite_default_scope(cfg.get('default_scope', 'mmpretrain')):
         runner.param_schedulers = [

@@ -3,7 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from tests.engine.tiny import progress_before_each, recorded, train
+from mmet.engine.planning.lr_curve import learning_rates
+from tests.engine.tiny import Interrupted, progress_before_each, recorded, train
 
 
 def test_the_lr_is_a_stock_runs_at_the_same_share(run, tmp_path):
@@ -47,3 +48,26 @@ def test_early_large_batch_scales_the_lr_and_leaves_the_schedule(run, tmp_path):
     assert len(steps[0]['paths']) == 32
     for step, share in zip(steps, progress_before_each(steps)):
         assert step['lr'] == pytest.approx(at_tick[int(share * 24 + 1e-6)] * (1.5 if step['size'] == 8 else 1))
+
+
+def test_a_jump_over_steps_lands_on_the_same_lr(run):
+    rates = [step['lr'] for step in recorded(run).steps]
+    steps = [0, 3, 50, 51, len(rates) - 1]
+    assert learning_rates(run.cfg, run.train_loop.plan, steps) == pytest.approx([rates[step] for step in steps])
+
+
+@pytest.mark.parametrize('stops', [(), (16, 19)])
+def test_a_plateau_is_judged_within_one_size(tmp_path, stops):
+    """The score gets worse at each validation, and each size has two: the LR halves after the second alone."""
+    plateau = dict(type='ReduceOnPlateauLR', monitor='loss', rule='greater', factor=0.5, patience=0)
+    options = dict(
+        param_scheduler=[plateau],
+        val_evaluator=dict(type='Countdown'),
+        train_cfg=dict(curriculum=[(1 / 3, 8), (1 / 3, 16), (1 / 3, 24)], share_of='passes', max_epochs=6),
+        default_hooks__param_scheduler__schedule_epochs=6,
+    )
+    for stop in stops:
+        with pytest.raises(Interrupted):
+            train(tmp_path, resume=True, custom_hooks=[dict(type='Mishap', at=stop)], **options)
+    steps = recorded(train(tmp_path, resume=True, **options)).steps
+    assert [step['lr'] for step in steps] == pytest.approx([0.01 * 0.5 ** (step['epoch'] // 2) for step in steps])

@@ -1,0 +1,97 @@
+"""The LR curve with which the paper's authors trained."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mmengine.optim.scheduler.param_scheduler import INF, _ParamScheduler
+from mmengine.registry import PARAM_SCHEDULERS
+
+from mmet.curriculum import Plan
+from mmet.errors import SetupError
+
+# The most of a budget that `warmup_passes` at the final size may take. Past it, the middle stage of ET++ would
+# warm up again, and at 1 the LR would never fall.
+_MOST_WARMUP = 0.4
+
+
+@PARAM_SCHEDULERS.register_module()
+class StagewiseCosineLR(_ParamScheduler):
+    """A linear warm-up and a cosine, laid out in each stage as if the whole run had that stage's size.
+
+    With progress p and a warm-up over the share w, the LR after warm-up is (1 + cos(pi (p - w) / (1 - w))) / 2 of
+    the peak. A pass costs more at a larger size, so w grows from stage to stage, and the LR steps up a little.
+
+    It covers the whole run, and takes the budget and the sizes from the plan. Under a stock loop it is a plain
+    warm-up and cosine, for which ``convert_to_iter_based=True`` has its usual meaning.
+
+    Args:
+        optimizer: The optimizer or its wrapper.
+        warmup_passes: The passes over the data that the warm-up takes; at most 0.4 of the budget's epochs.
+        warmup_share: The share of the budget that the warm-up takes at any size, in place of ``warmup_passes``.
+        start_factor: The first LR, as a share of the peak.
+        eta_min: The last LR. A parameter group whose peak is lower stays at its peak.
+        end: The epochs of a stock run, which the Runner fills in.
+        by_epoch: Whether a stock loop steps it once an epoch.
+        steps_per_pass: How often a stock loop steps it in an epoch.
+    """
+
+    def __init__(
+        self,
+        optimizer: Any,
+        warmup_passes: float = 20,
+        warmup_share: float | None = None,
+        start_factor: float = 1e-3,
+        eta_min: float = 1e-6,
+        end: float = INF,
+        by_epoch: bool = True,
+        steps_per_pass: int | None = None,
+    ) -> None:
+        self.warmup_passes = _checked('warmup_passes', warmup_passes, math.inf)
+        self.warmup_share = None if warmup_share is None else _checked('warmup_share', warmup_share, 1)
+        self.start_factor = _checked('start_factor', start_factor, 1)
+        self.eta_min = _checked('eta_min', eta_min, math.inf)
+        if not by_epoch and steps_per_pass is None:
+            raise SetupError('StagewiseCosineLR counts passes: replace by_epoch=False with convert_to_iter_based=True.')
+        self.steps_per_pass = steps_per_pass or 1
+        super().__init__(optimizer, 'lr', end=end, by_epoch=by_epoch)
+
+    @classmethod
+    def build_iter_from_epoch(cls, *args: Any, epoch_length: int, end: float = INF, **kwargs: Any) -> StagewiseCosineLR:
+        """Build one that a stock loop steps at each iteration."""
+        kwargs.update(end=end * epoch_length, by_epoch=False, steps_per_pass=epoch_length)
+        return cls(*args, **kwargs)
+
+    def seek(self, plan: Plan, steps: int) -> None:
+        """Set the LR for the step of ``plan`` that follows ``steps`` earlier ones."""
+        stage = plan.stages[plan.step(min(steps, plan.steps - 1)).stage]
+        pass_epochs = stage.step_epochs * plan.dataset_size / stage.total_batch_size
+        self._last_value = self._rates(plan.progress(steps), plan.budget, pass_epochs)
+        for group, rate in zip(self.optimizer.param_groups, self._last_value):
+            group['lr'] = rate
+
+    def _get_value(self) -> list[float]:
+        return self._rates(self.last_step / self.end, self.end / self.steps_per_pass, 1)
+
+    def _rates(self, progress: float, budget: float, pass_epochs: float) -> list[float]:
+        warmup = self.warmup_share
+        if warmup is None:
+            warmup = min(self.warmup_passes / budget, _MOST_WARMUP) * pass_epochs
+        peaks = [group['initial_lr'] for group in self.optimizer.param_groups]
+        if progress < warmup:
+            return [peak * (self.start_factor + (1 - self.start_factor) * progress / warmup) for peak in peaks]
+        fallen = (1 - math.cos(math.pi * (progress - warmup) / (1 - warmup))) / 2 if warmup < 1 else 0
+        return [peak - max(peak - self.eta_min, 0) * fallen for peak in peaks]
+
+    def load_state_dict(self, state_dict: dict) -> None:
+        """Take up a state of this class. The scheduler hook deals with a checkpoint that has other schedulers."""
+        if 'warmup_passes' in state_dict:
+            super().load_state_dict(state_dict)
+
+
+def _checked(name: str, value: Any, most: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not 0 <= value <= most:
+        bound = 'up' if most == math.inf else f'to {most}'
+        raise SetupError(f'The {name} of StagewiseCosineLR must be a number from 0 {bound}, not {value!r}.')
+    return value
