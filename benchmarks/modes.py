@@ -93,7 +93,7 @@ class Experiment:
         cfg.train_dataloader.dataset.pipeline[0].scale = size
         for loader in filter(None, (cfg.val_dataloader, cfg.test_dataloader)):
             loader.update(batch_size=BATCH_SIZE, num_workers=0)
-            loader.dataset.pipeline[1].scale = loader.dataset.pipeline[2].crop_size = size
+            loader.dataset.pipeline[1:-1] = [dict(type='Resize', scale=size, backend='pillow', interpolation='bicubic')]
         cfg.work_dir = tempfile.mkdtemp(dir=self.work_dir)
         cfg.randomness.seed = self.seed
         cfg.log_level = 'ERROR'

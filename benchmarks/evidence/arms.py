@@ -73,7 +73,8 @@ def make_config(model: str, arm: Arm, data_root: str, epochs: int, lr: float, se
     dataset = cfg.train_dataloader.dataset
     load, *augment, pack = dataset.pipeline
     if arm.path != 'fast':
-        crop = dict(type='LoadResizedCrop', scale=load.final_size, crop_ratio_range=load.crop_ratio_range)
+        crop = dict(load, type='LoadResizedCrop')
+        crop['scale'] = crop.pop('final_size')
         shrink = [dict(type='LanczosLowFreqResize')] if arm.path == 'paper' else []
         dataset.pipeline = [crop, *augment, *shrink, pack]
         cfg.data_preprocessor.low_freq_crop = arm.path == 'batch'

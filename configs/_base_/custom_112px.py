@@ -13,7 +13,7 @@ data_preprocessor = dict(
 
 train_pipeline = [
     # Milder crops than ImageNet's 0.08, which suit a run of a few epochs.
-    dict(type='LoadLowFreqResizedCrop', final_size=112, crop_ratio_range=(0.35, 1.0)),
+    dict(type='LoadLowFreqResizedCrop', final_size=112, crop_ratio_range=(0.35, 1.0), cache_mb=1024),
     dict(type='FastRandomFlip', prob=0.5),
     dict(
         type='CurriculumRandAugment',

@@ -1,6 +1,8 @@
-# Every other sample is replayed, which halves the work of the loader.
 _base_ = ['cswin_s.py']
 
-train_dataloader = dict(
-    dataset=dict(_delete_=True, type='ReplayBufferDataset', dataset=_base_.train_dataloader.dataset, n_buffer=1),
-)
+# The replayed samples for each fresh one, by stage.
+replay = dict(type='ReplayBufferDataset', n_buffer=[1, 0, 0])
+train_dataloader = dict(dataset=dict(replay, _delete_=True, dataset=_base_.train_dataloader.dataset))
+
+# A checkpoint that was started with these values goes on with them.
+superseded = dict(n_buffer=1)

@@ -1,10 +1,9 @@
-_base_ = [
-    '../_base_/models/deit_s.py',
-    '../_base_/datasets/imagenet_lanczos.py',
-    '../_base_/schedules/et++_100e.py',
-    '../_base_/optimizers/adamw_clip.py',
-]
+_base_ = ['deit_s_authors.py']
 
-# Below 200 equivalent epochs, the drop-path rate shrinks in proportion.
+train_cfg = dict(max_epochs=100)
+default_hooks = dict(param_scheduler=dict(schedule_epochs=100))
+# The drop-path rate is in proportion to the budget.
 model = dict(backbone=dict(drop_path_rate=0.05))
-train_dataloader = dict(batch_size=256)
+
+# A checkpoint that was started on these stages goes on with them.
+superseded = dict(curriculum='et++')

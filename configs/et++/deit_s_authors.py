@@ -9,5 +9,4 @@ train_cfg = dict(
         dict(share=0.2, size=224),
     ],
 )
-param_scheduler = _base_.param_scheduler
-param_scheduler[0].end = param_scheduler[1].begin = 40
+param_scheduler = [dict(type='StagewiseCosineLR', warmup_share=0.2, eta_min=1e-6, convert_to_iter_based=True)]

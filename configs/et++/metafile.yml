@@ -155,6 +155,10 @@ Models:
     In Collection: EfficientTrain++
     Config: configs/et++/resnet50_plain.py
     Metadata: {Parameters: 25557032, FLOPs: 4089184256, Epochs: 60, Batch Size: 256}
+  - Name: et++_resnet50_replay
+    In Collection: EfficientTrain++
+    Config: configs/et++/resnet50_replay.py
+    Metadata: {Parameters: 25557032, FLOPs: 4089184256, Epochs: 200, Batch Size: 4096}
   - Name: et++_swin_b
     In Collection: EfficientTrain++
     Config: configs/et++/swin_b.py
@@ -196,4 +200,8 @@ Models:
   - Name: et++_swin_t_fast
     In Collection: EfficientTrain++
     Config: configs/et++/swin_t_fast.py
+    Metadata: {Parameters: 28288354, FLOPs: 4490566656, Epochs: 200, Batch Size: 4096}
+  - Name: et++_swin_t_replay
+    In Collection: EfficientTrain++
+    Config: configs/et++/swin_t_replay.py
     Metadata: {Parameters: 28288354, FLOPs: 4490566656, Epochs: 200, Batch Size: 4096}

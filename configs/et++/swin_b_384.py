@@ -10,6 +10,3 @@ train_cfg = dict(final_size=384)
 # The filter goes between RandAugment and erasing.
 train_pipeline = [*_base_.train_pipeline[:3], dict(type='LanczosLowFreqResize'), *_base_.train_pipeline[3:]]
 train_dataloader = dict(dataset=dict(pipeline=train_pipeline))
-
-param_scheduler = _base_.param_scheduler
-param_scheduler[0].end = param_scheduler[1].begin = 20 * (96 / 384) ** 2

@@ -5,5 +5,5 @@ _base_ = [
     '../_base_/optimizers/adamw_clip.py',
 ]
 
-# Below 200 equivalent epochs, the drop-path rate shrinks in proportion.
+# The drop-path rate is in proportion to the budget.
 model = dict(backbone=dict(drop_path_rate=0.1))

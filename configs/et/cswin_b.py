@@ -6,5 +6,5 @@ _base_ = [
     '../_base_/ema_9998.py',
 ]
 
-optim_wrapper = dict(optimizer=dict(eps=1e-6, weight_decay=0.1))
+optim_wrapper = dict(optimizer=dict(weight_decay=0.1))
 train_dataloader = dict(batch_size=64)

@@ -7,7 +7,4 @@ train_pipeline = [*_base_.train_pipeline[:3], dict(type='LanczosLowFreqResize'),
 train_dataloader = dict(dataset=dict(pipeline=train_pipeline))
 
 default_hooks = dict(param_scheduler=dict(schedule_epochs=100))
-param_scheduler = _base_.param_scheduler
-# Warm-up is 5 passes at the first size, in equivalent epochs.
-param_scheduler[0].end = param_scheduler[1].begin = 5 * (96 / 224) ** 2
-param_scheduler[1].end = 100
+param_scheduler = [dict(type='StagewiseCosineLR', warmup_passes=5, eta_min=1e-6, convert_to_iter_based=True)]

@@ -1,7 +1,4 @@
 _base_ = ['cswin_b_et++_100e.py']
 
 train_cfg = dict(max_epochs=50)
-
 default_hooks = dict(param_scheduler=dict(schedule_epochs=50))
-param_scheduler = _base_.param_scheduler
-param_scheduler[1].end = 50

@@ -23,15 +23,6 @@ optim_wrapper = dict(
 )
 
 default_hooks = dict(param_scheduler=dict(schedule_epochs=400), checkpoint=dict(save_best=None))
-warmup = 40 * (96 / 224) ** 2  # 40 passes at the first size, in equivalent epochs
 param_scheduler = [
-    dict(type='LinearLR', start_factor=1e-4, begin=0, end=warmup, by_epoch=True, convert_to_iter_based=True),
-    dict(
-        type='CosineAnnealingLR',
-        eta_min=0.0,
-        begin=warmup,
-        end=400,
-        by_epoch=True,
-        convert_to_iter_based=True,
-    ),
+    dict(type='StagewiseCosineLR', warmup_passes=40, start_factor=1e-4, eta_min=0.0, convert_to_iter_based=True)
 ]

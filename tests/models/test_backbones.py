@@ -62,8 +62,9 @@ def test_layer_depth_counts_blocks_from_the_stem_to_the_head(kind):
     model = build(kind)
     depths = {name: model.get_layer_depth(f'b.{name}', 'b.')[0] for name, _ in model.named_parameters()}
     assert list(depths.values()) == sorted(depths.values()) and min(depths.values()) == 0
-    assert [depth for name, depth in depths.items() if name.endswith('.norm1.weight')] == [1, 2, 3, 4, 5, 6]
-    assert model.get_layer_depth('head.fc.weight', 'b.') == (7, 8)
+    blocks = [1, 1, 2, 2, 3, 3] if kind == 'CSWinTransformer' else [1, 2, 3, 4, 5, 6]
+    assert [depth for name, depth in depths.items() if name.endswith('.norm1.weight')] == blocks
+    assert model.get_layer_depth('head.fc.weight', 'b.') == (blocks[-1] + 1, blocks[-1] + 2)
 
 
 @pytest.mark.parametrize('kind', OURS)

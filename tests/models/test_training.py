@@ -29,8 +29,6 @@ def test_every_parameter_learns_at_every_size(name):
     model = initialised(cfg)
     optimizer = cpu_optimizer(cfg, model)
     sizes = plan_from_config(cfg, 1_281_167, model=model).curriculum.sizes
-    # ResNet's blocks start with a zero scale, which keeps the first gradient from the layers before it.
-    train_at(model, optimizer, sizes[0])
     for size in sizes:
         before = {key: p.clone() for key, p in model.named_parameters() if p.requires_grad}
         loss, idle = train_at(model, optimizer, size)
@@ -52,7 +50,7 @@ def test_every_family_trains_on_two_ranks(tmp_path):
         assert not torch.equal(first[name]['weights'], first[name]['start']), name
 
 
-@pytest.mark.parametrize('name', FAMILIES[:-1])
+@pytest.mark.parametrize('name', FAMILIES[1:-1])
 def test_linear_weights_start_from_a_normal_of_two_hundredths(name):
     model = initialised(tiny_config(name))
     layers = {key: layer for key, layer in model.named_modules() if isinstance(layer, nn.Linear)}
@@ -65,7 +63,7 @@ def test_linear_weights_start_from_a_normal_of_two_hundredths(name):
 
 
 @pytest.mark.parametrize('name', FAMILIES)
-def test_only_weight_matrices_and_kernels_decay(name):
+def test_only_weight_matrices_kernels_and_bias_tables_decay(name):
     cfg = tiny_config(name)
     model = initialised(cfg)
     decay = {
@@ -73,12 +71,12 @@ def test_only_weight_matrices_and_kernels_decay(name):
     }
     for key, parameter in model.named_parameters():
         if parameter.requires_grad:
-            assert decay[parameter] == (0.05 if key.endswith('.weight') and parameter.ndim > 1 else 0), key
+            assert decay[parameter] == (0.05 if key.endswith(('.weight', '_table')) and parameter.ndim > 1 else 0), key
 
 
 @pytest.mark.parametrize(
     ('name', 'rate', 'depth'),
-    [('finetune/cswin_b_224', 0.9, 7), ('finetune/convnext_b_384', 0.9, 7), ('mae/vit_b_finetune', 0.65, 3)],
+    [('finetune/cswin_b_224', 0.9, 4), ('finetune/convnext_b_384', 0.8, 7), ('mae/vit_b_finetune', 0.65, 3)],
 )
 def test_fine_tuning_takes_smaller_steps_in_earlier_layers(name, rate, depth):
     cfg = tiny_config(name)

@@ -1,4 +1,4 @@
-# ImageNet-1K at 384. Testing takes the whole short side.
+# ImageNet-1K at 384. Testing warps the whole image to a square.
 _base_ = ['imagenet.py']
 
 train_pipeline = [
@@ -10,8 +10,7 @@ train_pipeline = [
 ]
 test_pipeline = [
     dict(type='LoadImage'),
-    dict(type='ResizeEdge', scale=384, edge='short', backend='pillow', interpolation='bicubic'),
-    dict(type='CenterCrop', crop_size=384),
+    dict(type='Resize', scale=(384, 384), keep_ratio=False, backend='pillow', interpolation='bicubic'),
     dict(type='FastPackInputs'),
 ]
 

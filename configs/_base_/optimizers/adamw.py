@@ -8,7 +8,6 @@ optim_wrapper = dict(
         custom_keys={
             'cls_token': dict(decay_mult=0.0),
             'pos_embed': dict(decay_mult=0.0),
-            'relative_position_bias_table': dict(decay_mult=0.0),
         },
     ),
 )

@@ -3,8 +3,6 @@ _base_ = ['baseline.py']
 
 train_cfg = dict(curriculum='et++', max_epochs=200)
 
+# The authors' curve takes its length from the plan. `schedule_epochs` is for any stock scheduler beside it.
 default_hooks = dict(param_scheduler=dict(schedule_epochs=200))
-param_scheduler = _base_.param_scheduler
-# Warm-up is 20 passes at the first size, in equivalent epochs.
-param_scheduler[0].end = param_scheduler[1].begin = 20 * (96 / 224) ** 2
-param_scheduler[1].end = 200
+param_scheduler = [dict(type='StagewiseCosineLR', warmup_passes=20, eta_min=1e-6, convert_to_iter_based=True)]

@@ -1,8 +1,5 @@
-# EfficientTrain++ for 150 equivalent epochs, with the full 20 passes of warm-up.
+# EfficientTrain++ for 150 equivalent epochs.
 _base_ = ['et++.py']
 
 train_cfg = dict(max_epochs=150)
-
 default_hooks = dict(param_scheduler=dict(schedule_epochs=150))
-param_scheduler = _base_.param_scheduler
-param_scheduler[1].end = 150

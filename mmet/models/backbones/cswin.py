@@ -145,3 +145,16 @@ class CSWinTransformer(StagedBackbone):
                 normed = getattr(self, f'norm{i}')(x.permute(0, 2, 3, 1))
                 outs.append(normed.permute(0, 3, 1, 2).contiguous())
         return tuple(outs)
+
+    def get_layer_depth(self, param_name: str, prefix: str = '') -> tuple[int, int]:
+        """As CSWin's authors count: the stem, each pair of blocks, and the head.
+
+        A down-sampling layer goes with the block after it.
+        """
+        depth, depths = super().get_layer_depth(param_name, prefix)
+        levels = (sum(self.depths) + 1) // 2 + 2
+        if depth == depths - 1:
+            return levels - 1, levels
+        if depth and '.blocks.' not in param_name:
+            depth += 1
+        return (depth + 1) // 2, levels

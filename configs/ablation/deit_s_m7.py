@@ -1,0 +1,3 @@
+_base_ = ['deit_s_m1.py']
+
+train_cfg = dict(curriculum=[dict(share=0.5, size=224, magnitude=7), dict(share=0.5, size=224)])
