@@ -6,7 +6,7 @@ VENV ?= .venv
 JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: install demo test lint transfer test-onedl test-old
+.PHONY: install demo test test-cuda lint transfer test-onedl test-old
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,10 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(ARGS)
+
+# The tests that need a GPU; some need two.
+test-cuda: install
+	$(BIN)/python -m pytest -m cuda tests/cuda $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,5 +1,8 @@
 """EfficientTrain++ for OpenMMLab. Importing the package registers all of its parts."""
 
+import importlib
+from typing import Any
+
 from . import compat
 
 with compat.quiet_imports():
@@ -9,4 +12,13 @@ from .version import __version__
 
 compat.moved.keep_old_paths()
 
-__all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'weights']
+__all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'predict', 'weights']
+
+# These load on first use, so that a config's `custom_imports` does not pay for them.
+_FUNCTIONS = {'predict': 'mmet.inference'}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _FUNCTIONS:
+        raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
+    return getattr(importlib.import_module(_FUNCTIONS[name]), name)

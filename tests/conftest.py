@@ -9,6 +9,13 @@ os.environ.setdefault('MPLBACKEND', 'Agg')
 SHARED = Path(os.environ.get('MMET_SHARED', Path(__file__).resolve().parents[2] / 'shared'))
 
 
+def pytest_runtest_setup(item):
+    import torch
+
+    if item.get_closest_marker('cuda') and not torch.cuda.is_available():
+        pytest.skip('needs a GPU')
+
+
 @pytest.fixture(scope='session', autouse=True)
 def private_cache(tmp_path_factory):
     os.environ['MMET_CACHE_DIR'] = str(tmp_path_factory.mktemp('cache'))

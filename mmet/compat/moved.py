@@ -18,6 +18,7 @@ MOVED = {
     'datasets.replay': 'datasets.loading.replay',
     'datasets.sampler': 'datasets.loading.sampler',
     'datasets.seeding': 'datasets.loading.seeding',
+    'datasets.transforms.decoding': 'datasets.decoding',
     'datasets.transport': 'datasets.loading.transport',
     'datasets.workers': 'datasets.loading.workers',
     'engine.adapt': 'engine.config.adapt',

@@ -11,6 +11,10 @@ class CurriculumError(ValueError):
     """A curriculum or a budget that cannot be planned."""
 
 
+class TooFewStepsError(CurriculumError):
+    """A stage would get less than one step."""
+
+
 def positive_number(name: str, value: Any) -> float:
     """Return ``value`` as a float, or say that ``name`` must be a number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .checks import CurriculumError, positive_int, positive_number
+from .checks import TooFewStepsError, positive_int, positive_number
 from .context import SampleStage
 from .stages import Curriculum
 
@@ -123,6 +123,15 @@ class Plan:
         stage = next(stage for stage in reversed(self.stages) if stage.first_epoch <= epochs)
         return stage.first_step + min(_nearest((epochs - stage.first_epoch) / stage.step_epochs), stage.steps)
 
+    def steps_of_pass(self, index: int) -> range:
+        """The steps that begin in the same pass over the data as step ``index``."""
+        first = self.step(index).first_sample // self.dataset_size * self.dataset_size
+        return range(self._steps_before(first), self._steps_before(first + self.dataset_size))
+
+    def _steps_before(self, sample: int) -> int:
+        stage = next(stage for stage in reversed(self.stages) if stage.first_sample <= sample)
+        return stage.first_step + min(-(-(sample - stage.first_sample) // stage.total_batch_size), stage.steps)
+
     def compute(self, costs: Mapping[int, float]) -> float:
         """The cost of the run in full-size passes, given what an image costs at each size."""
         total = sum(self.passes(stage) * costs[stage.size] for stage in self.stages)
@@ -162,7 +171,7 @@ def make_plan(
         target = budget if number == len(curriculum.stages) else budget * shares
         steps = _nearest((target - spent) / step_epochs)
         if steps < 1:
-            raise CurriculumError(
+            raise TooFewStepsError(
                 f'max_epochs={budget:g} leaves stage {number} (size {stage.size}) less than one step of '
                 f'{batch:,} images, on a dataset of {dataset_size:,}. '
                 'Raise max_epochs or lower total_batch_size.'

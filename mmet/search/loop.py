@@ -6,7 +6,6 @@ from typing import Any
 
 from mmengine.registry import LOOPS
 
-from mmet.engine.checkpoints.same_run import check_same_run
 from mmet.engine.loop.train_loop import CurriculumTrainLoop
 
 STAGE_CHECKPOINT = 'stage.pth'
@@ -37,12 +36,7 @@ class SearchTrialLoop(CurriculumTrainLoop):
 
     def check_resume(self, state: dict[str, Any]) -> None:
         """Accept the previous winner's checkpoint, whose plan is this one up to the stage on trial."""
-        shared = None if self.stage is None else self.stage - 1
-        saved, current = (
-            {name: value[:shared] if isinstance(value, list) else value for name, value in run.items()}
-            for run in (state['run'], self._describe())
-        )
-        check_same_run(saved, current)
+        self.state.check_same_run(state, None if self.stage is None else self.stage - 1)
 
     def _train(self) -> None:
         # An epoch that ends within a step of a stage's end may end at another step in the winner's plan.
@@ -58,11 +52,11 @@ class SearchTrialLoop(CurriculumTrainLoop):
             )
         self._train_and_check(self.end_step)
         self.metrics = self.validate()
-        self.signalled = self._guard.after_step(0.0, self._iter)
+        self.signalled = self.guard.after_step(0.0, self._iter)
 
     def _train_and_check(self, steps: int) -> None:
         self.train_until(steps)
-        self._guard.check_weights(self.model, self._iter)
+        self.guard.check_weights(self.model, self._iter)
 
     def _validate_if_due(self) -> None:
         schedulers = self.runner.param_schedulers or ()

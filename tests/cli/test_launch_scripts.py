@@ -1,5 +1,8 @@
 import json
+import os
 import shutil
+import signal
+import subprocess
 import sys
 
 import pytest
@@ -93,3 +96,42 @@ def test_slurm_train_builds_the_srun_command(echo):
 def test_a_missing_gpu_count_is_named(arguments, message):
     done = run(REPO / 'tools/dist_train.sh', *arguments, check=False)
     assert done.returncode == 2 and message in done.stderr
+
+
+SRUN = """
+import os, signal, subprocess, sys
+task = '''
+import signal, sys, time
+def save(*_):
+    time.sleep(0.3), print('saved', flush=True), sys.exit(143)
+signal.signal(signal.SIGUSR1, save)
+print('training', flush=True), time.sleep(60)
+'''
+signal.signal(signal.SIGTERM, lambda *_: child.kill())
+signal.signal(signal.SIGUSR1, lambda *_: child.send_signal(signal.SIGUSR1))
+child = subprocess.Popen([sys.executable, '-c', task], start_new_session=True, stdout=subprocess.PIPE, text=True)
+for line in child.stdout:
+    print(line, end='', flush=True)
+sys.exit(child.wait())
+"""
+
+
+@pytest.mark.parametrize('send', [os.kill, os.killpg])
+def test_sigterm_to_the_slurm_script_lets_the_ranks_save(echo, send):
+    """The stand-in does as srun does: SIGTERM kills its tasks, and SIGUSR1 is passed on."""
+    echo.write_text(f'#!{sys.executable}\n{SRUN}')
+    command = [REPO / 'tools/slurm_train.sh', 'part', 'job', 'c.py', 'work']
+    env = dict(PATH=f'{echo.parent}:/usr/bin:/bin', PYTHON=sys.executable)
+    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE, text=True, start_new_session=True) as script:
+        assert script.stdout.readline() == 'training\n'
+        send(script.pid, signal.SIGTERM)
+        assert (script.wait(60), script.stdout.read()) == (143, 'saved\n')
+
+
+@pytest.mark.parametrize(('nodes', 'cpus'), [('128', 10), ('96+\\n48', 6), ('', 10)])
+def test_slurm_tasks_get_cores_for_their_workers_where_the_nodes_have_them(echo, nodes, cpus):
+    sinfo = echo.with_name('sinfo')
+    sinfo.write_text(f'#!/bin/sh\nprintf "{nodes}"\n')
+    sinfo.chmod(0o755)
+    done = run(REPO / 'tools/slurm_train.sh', 'part', 'job', 'c.py', 'work', PATH=f'{echo.parent}:/usr/bin:/bin')
+    assert {f'--cpus-per-task={cpus}', '--signal=USR1@120'} <= set(json.loads(done.stdout))

@@ -84,6 +84,7 @@ class Recorder(Hook):
         self.steps.append(
             dict(
                 epoch=runner.epoch,
+                iter=runner.iter,
                 size=data_batch['inputs'].shape[-1],
                 paths=[sample.img_path for sample in samples],
                 strengths={sample.get('strength') for sample in samples},
@@ -122,7 +123,7 @@ class Interrupted(Exception):
 
 @HOOKS.register_module(force=True)
 class Mishap(Hook):
-    """Before step ``at``, on one rank: raise, spoil the weights, or send the process a signal."""
+    """Before step ``at``, on one rank: raise, warn, spoil the weights, or send the process a signal."""
 
     def __init__(self, at, what='raise', rank=0):
         self.at, self.what, self.rank = at, what, rank
@@ -132,7 +133,9 @@ class Mishap(Hook):
             return
         if self.what == 'raise':
             raise Interrupted
-        if self.what == 'nan':
+        if self.what == 'warn':
+            runner.logger.warning('Look at this.')
+        elif self.what == 'nan':
             next(runner.model.parameters()).data.fill_(float('nan'))
         elif self.what == 'group':
             os.killpg(0, signal.SIGTERM)

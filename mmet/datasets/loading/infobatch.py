@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,25 @@ from mmet.errors import SetupError
 class InfoBatch:
     """The last loss of each sample, and the pruning that follows from it. Every rank holds the same.
 
-    Pruning thins a step's batch and leaves the plan alone: the kept samples of the pruned group weigh more,
-    so the step's gradient is, in expectation, that of the whole batch.
+    The kept samples of the pruned group weigh more, so the sum of the gradients is, in expectation, that of all
+    samples. The plan stays as it is.
 
     Args:
         dataset_size: The number of samples.
         prune_prob: The chance that a sample whose loss is below the mean is skipped in a pass.
         stop: The progress from which nothing is skipped.
+        drop_steps: Whether the kept samples fill fewer steps of the full batch (`select`), or each step's batch
+            is thinned (`weigh`). A resumed run keeps its checkpoint's way.
     """
 
-    def __init__(self, dataset_size: int, prune_prob: float = 0.5, stop: float = 0.875) -> None:
+    def __init__(
+        self, dataset_size: int, prune_prob: float = 0.5, stop: float = 0.875, drop_steps: bool = False
+    ) -> None:
         if not 0 <= prune_prob < 1 or not 0 <= stop <= 1:
             raise SetupError(f'infobatch needs 0 <= prune_prob < 1 and 0 <= stop <= 1, not {prune_prob} and {stop}.')
         self.prune_prob = prune_prob
         self.stop = stop
+        self.drop_steps = drop_steps
         self.losses = np.full(dataset_size, np.nan, np.float32)
         self.learnt = np.zeros(dataset_size, bool)
 
@@ -51,11 +57,25 @@ class InfoBatch:
         pruned = np.where(self.learnt[indices], survives / (1 - self.prune_prob), 1).astype(np.float32)
         return pruned if np.count_nonzero(pruned) >= at_least else weights
 
+    def select(self, indices: np.ndarray, batch: int, generator: np.random.RandomState) -> np.ndarray:
+        """Each slot's weight, such that the kept ones fill whole batches. ``indices`` fills whole batches too.
+
+        To fill the last one, a few learnt samples are spared the pruning, and weigh 1.
+        """
+        weights = np.ones(len(indices), np.float32)
+        learnt = generator.permutation(np.flatnonzero(self.learnt[indices]))
+        skipped = math.floor(round(len(learnt) * self.prune_prob / batch, 9)) * batch
+        if skipped:
+            weights[learnt[: round(skipped / self.prune_prob)]] = 1 / (1 - self.prune_prob)
+            weights[learnt[:skipped]] = 0
+        return weights
+
     def state_dict(self) -> dict[str, Any]:
         """The state to resume from, as tensors."""
-        return dict(losses=torch.tensor(self.losses), learnt=torch.tensor(self.learnt))
+        return dict(losses=torch.tensor(self.losses), learnt=torch.tensor(self.learnt), drop_steps=self.drop_steps)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Go on from `state_dict`."""
+        self.drop_steps = state.get('drop_steps', False)
         self.losses = state['losses'].cpu().numpy()
         self.learnt = state['learnt'].cpu().numpy()

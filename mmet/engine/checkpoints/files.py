@@ -61,12 +61,17 @@ def find_damage(path: Path) -> str | None:
     return f'wrong checksum in {entry}' if entry else None
 
 
+def saved_meta(path: Path) -> dict:
+    """The ``meta`` of a checkpoint, without reading its tensors; nothing if the file does not open."""
+    try:
+        return torch.load(str(path), map_location='cpu', weights_only=True, mmap=True)['meta']
+    except (RuntimeError, OSError, EOFError, ValueError, KeyError, pickle.UnpicklingError):
+        return {}
+
+
 def _saved_step(path: Path) -> float:
     """The step in the file. One that does not open sorts first, so that it is reported."""
-    try:
-        return torch.load(str(path), map_location='cpu', weights_only=True, mmap=True)['meta']['iter']
-    except (RuntimeError, OSError, EOFError, ValueError, KeyError, pickle.UnpicklingError):
-        return float('inf')
+    return saved_meta(path).get('iter', float('inf'))
 
 
 def has_checkpoint(work_dir: Path) -> bool:

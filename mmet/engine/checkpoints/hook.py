@@ -11,28 +11,34 @@ from typing import Any
 
 from mmengine.dist import broadcast_object_list, is_main_process
 from mmengine.fileio import LocalBackend, get_file_backend
-from mmengine.hooks import CheckpointHook
+from mmengine.hooks import CheckpointHook, EMAHook
 from mmengine.registry import HOOKS
+from mmengine.runner import BaseLoop
 
 from mmet.engine.model_parts import unwrap
 from mmet.errors import CheckpointError
 from mmet.files import PARTIAL_SUFFIX, atomic_path, atomic_write
 
+from .best_scores import BestScores, drop_average
+from .card import make_card
 from .files import POINTER, STEP_TEMPLATE, list_checkpoints, newest_whole
 from .finite import has_finite_weights, non_finite_weights
 from .plain_data import make_plain
+from .shared_folder import check_shared
 
 FORMAT_VERSION = 1
 
 
 @HOOKS.register_module()
-class SafeCheckpointHook(CheckpointHook):
+class SafeCheckpointHook(BestScores):
     """`CheckpointHook`, with the same arguments, that never loses a good checkpoint. It suits any loop.
 
     A file is written under a hidden name and renamed when whole; only then does an old one go. It holds plain
     data, which ``torch.load(weights_only=True)`` opens. Non-finite weights are not saved. Resuming skips a
     damaged checkpoint, and a fresh run refuses a work directory that holds another's.
     """
+
+    _seen_steps = 0
 
     @classmethod
     def install(cls, runner: Any) -> SafeCheckpointHook:
@@ -56,6 +62,8 @@ class SafeCheckpointHook(CheckpointHook):
             runner.save_checkpoint = partial(_save_atomically, runner, runner.save_checkpoint)
         if runner._resume and runner._load_from is None and not runner._has_loaded:
             self._choose_checkpoint(runner)
+        if isinstance(runner._train_loop, BaseLoop) and self._saves_locally():
+            check_shared(runner, self._folder(runner))
 
     def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
         meta = checkpoint.get('meta', {})
@@ -65,6 +73,8 @@ class SafeCheckpointHook(CheckpointHook):
             raise CheckpointError(
                 f'The checkpoint has format {version}, and this mmet reads up to {FORMAT_VERSION}. Upgrade mmet.'
             )
+        if runner._resume and not any(isinstance(hook, EMAHook) for hook in runner.hooks):
+            drop_average(checkpoint)
         if hasattr(runner._train_loop, 'note_checkpoint'):
             runner.train_loop.note_checkpoint(checkpoint)
 
@@ -76,11 +86,23 @@ class SafeCheckpointHook(CheckpointHook):
             for leftover in folder.glob(f'.*.pth.*{PARTIAL_SUFFIX}'):
                 leftover.unlink(missing_ok=True)
         super().before_train(runner)
+        self._seen_steps = runner.iter
+
+    def every_n_train_iters(self, runner: Any, n: int, start: int = 0) -> bool:
+        # InfoBatch may have dropped the very step that was due.
+        since, self._seen_steps = min(self._seen_steps, runner.iter), runner.iter + 1
+        return n > 0 and any(step >= start and (step - start) % n == 0 for step in range(since + 1, runner.iter + 2))
 
     def before_save_checkpoint(self, runner: Any, checkpoint: dict) -> None:
         state = runner.train_loop.state_dict() if hasattr(runner.train_loop, 'note_checkpoint') else {}
-        checkpoint['meta']['mmet'] = dict(format_version=FORMAT_VERSION, **state)
+        checkpoint['meta']['mmet'] = dict(format_version=FORMAT_VERSION, card=make_card(runner), **state)
+        self._add_score(checkpoint)
         make_plain(checkpoint)
+
+    def sound_checkpoint(self, runner: Any) -> str | None:
+        """The last checkpoint that was saved while training went well."""
+        name = runner.message_hub.get_info('sound_checkpoint')
+        return name and self.file_backend.join_path(self.out_dir, name)
 
     def save_now(self, runner: Any) -> str:
         """Save between two steps, as ``iter_N.pth``, and return the path. Call it on all ranks."""
@@ -93,6 +115,10 @@ class SafeCheckpointHook(CheckpointHook):
 
     def _save(self, runner: Any, name: str, meta: dict, whole: bool = False) -> None:
         hub = runner.message_hub
+        if hasattr(runner.train_loop, 'settle'):
+            runner.train_loop.settle()
+        if sound := _trains_well(runner):
+            hub.update_info('sound_checkpoint', name)
         # The checkpoint lists the files that are about to go, so a resume after a kill still removes them.
         kept = [*(old for old in hub.get_info('kept_checkpoints', []) if old != name), name]
         self.last_ckpt = self.file_backend.join_path(self.out_dir, name)
@@ -111,37 +137,13 @@ class SafeCheckpointHook(CheckpointHook):
         if is_main_process():
             with atomic_write(Path(runner.work_dir) / POINTER) as file:
                 file.write(os.fsencode(self.last_ckpt))
-        if self.max_keep_ckpts > 0 and _loss_is_finite(runner):
+        if self.max_keep_ckpts > 0 and sound:
             for old in kept[: -self.max_keep_ckpts]:
                 self._remove(self.file_backend.join_path(self.out_dir, old))
             hub.update_info('kept_checkpoints', kept[-self.max_keep_ckpts :])
 
-    def _save_best_checkpoint(self, runner: Any, metrics: dict) -> None:
-        if not self.save_best:
-            return
-        # The stock method deletes the old best first. Hide it until the new one is whole.
-        before = self._best_paths()
-        self._set_best_paths(dict.fromkeys(before))
-        super()._save_best_checkpoint(runner, metrics)
-        after = {key: path or before[key] for key, path in self._best_paths().items()}
-        self._set_best_paths(after)
-        for key, old in before.items():
-            if old is not None and old != after[key]:
-                # By name: after a resume from a copied work directory, the saved path is the original's.
-                self._remove(self.file_backend.join_path(self.out_dir, os.path.basename(old)))
-
-    def _best_paths(self) -> dict[str | None, str | None]:
-        return {None: self.best_ckpt_path} if len(self.key_indicators) == 1 else dict(self.best_ckpt_path_dict)
-
-    def _set_best_paths(self, paths: dict[str | None, str | None]) -> None:
-        if len(self.key_indicators) == 1:
-            self.best_ckpt_path = paths[None]
-        else:
-            self.best_ckpt_path_dict = paths
-
-    def _remove(self, path: str) -> None:
-        if is_main_process() and self.file_backend.isfile(path):
-            self.file_backend.remove(path)
+    def _saves_locally(self) -> bool:
+        return self.out_dir is None or _is_local(self.out_dir, self.backend_args)
 
     def _folder(self, runner: Any) -> Path:
         """Where checkpoints go. Valid up to `before_train`, which appends to ``out_dir``."""
@@ -149,7 +151,7 @@ class SafeCheckpointHook(CheckpointHook):
         return work_dir if self.out_dir in (None, runner.work_dir) else Path(self.out_dir) / work_dir.name
 
     def _choose_checkpoint(self, runner: Any) -> None:
-        if self.out_dir is not None and not _is_local(self.out_dir, self.backend_args):
+        if not self._saves_locally():
             return  # An object store writes whole files, so the stock pointer is right.
         choice: list[Any] = [None]
         if is_main_process():
@@ -204,7 +206,7 @@ def _is_local(folder: Any, backend_args: dict | None) -> bool:
     return isinstance(get_file_backend(str(folder), backend_args=backend_args), LocalBackend)
 
 
-def _loss_is_finite(runner: Any) -> bool:
-    """Under AMP, the weights can be finite and yet give no finite loss. They must not evict good ones."""
-    loss = runner.message_hub.log_scalars.get('train/loss')
-    return loss is None or math.isfinite(loss.current())
+def _trains_well(runner: Any) -> bool:
+    """Under AMP, weights can be finite and yet give no finite loss or gradient. They must not evict good ones."""
+    loss, guard = runner.message_hub.log_scalars.get('train/loss'), getattr(runner.train_loop, 'guard', None)
+    return (loss is None or math.isfinite(loss.current())) and (guard is None or guard.is_calm)

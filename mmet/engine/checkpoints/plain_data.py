@@ -31,7 +31,9 @@ def make_plain(checkpoint: dict) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, (np.generic, np.ndarray)):
         return _plain(value.tolist())
-    if value is None or type(value) in (bool, int, float, str) or isinstance(value, torch.Tensor):
+    if isinstance(value, torch.Tensor):
+        return value.cpu()  # Or it would open only where there is a GPU.
+    if value is None or type(value) in (bool, int, float, str):
         return value
     if isinstance(value, (str, os.PathLike)):
         return str(os.fspath(value))

@@ -16,10 +16,13 @@ from mmengine.runner.checkpoint import _load_checkpoint_to_model
 
 from mmet.engine.checkpoints.files import has_checkpoint
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
+from mmet.engine.hooks.ranks import RanksHook
 from mmet.engine.model_parts import unwrap
+from mmet.engine.optim.ema import install_ema
 from mmet.weights import read_checkpoint
 
 from .devices import drop_amp_without_gpu, lacks_accelerator, share_cores
+from .meeting import wait_for_ranks
 
 
 class PortableRunner(Runner):
@@ -41,6 +44,11 @@ class PortableRunner(Runner):
         options = dict(model_wrapper_cfg or dict(broadcast_buffers=False, find_unused_parameters=unused))
         wrapper = options.pop('type', MMDistributedDataParallel)
         return MODEL_WRAPPERS.build(dict(options, type=wrapper, module=revert_sync_batchnorm(model)))
+
+    def call_hook(self, fn_name: str, **kwargs: Any) -> None:
+        if fn_name == 'before_run':  # Each rank has built its datasets, which may have taken one far longer.
+            wait_for_ranks()
+        super().call_hook(fn_name, **kwargs)
 
     def dump_config(self) -> None:
         """Leave alone the config that lies beside checkpoints, or that was read. The log folder has this one."""
@@ -71,6 +79,8 @@ def build_runner(cfg: Any) -> Any:
     runner = RUNNERS.build(cfg) if 'runner_type' in cfg else PortableRunner.from_cfg(cfg)
     drop_amp_without_gpu(runner)
     SafeCheckpointHook.install(runner)
+    RanksHook.install(runner)
+    install_ema(runner)
     return runner
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -21,13 +21,21 @@ class StepFeed:
         loader: Loads tickets.
         sampler: Writes them.
         start: The first step to load. No earlier one is touched.
+        record_losses: Brings InfoBatch's losses up to date. It is called before each pass.
     """
 
-    def __init__(self, loader: CurriculumLoader, sampler: CurriculumSampler, start: int) -> None:
+    def __init__(
+        self,
+        loader: CurriculumLoader,
+        sampler: CurriculumSampler,
+        start: int,
+        record_losses: Callable[[], None] = lambda: None,
+    ) -> None:
         self.waited = 0.0
         self.images = 0
         self._loader = loader
-        self._sampler = sampler
+        self.sampler = sampler
+        self._record_losses = record_losses
         self._batches = self._load(start)
 
     def next_step(self) -> Iterator[tuple[Ticket, Any]]:
@@ -42,17 +50,14 @@ class StepFeed:
             yield ticket, batch
 
     def _load(self, start: int) -> Iterator[tuple[Ticket, Any]]:
-        infobatch, steps = self._sampler.infobatch, self._sampler.plan.steps
-        while start < steps:
-            stop = steps
-            if infobatch is not None:
-                if self._starts_pass(start):
-                    infobatch.start_pass()
-                stop = next((step for step in range(start + 1, steps) if self._starts_pass(step)), steps)
-            yield from self._loader.load(chain.from_iterable(map(self._sampler.tickets, range(start, stop))))
+        sampler, plan = self.sampler, self.sampler.plan
+        while start < plan.steps:
+            stop = plan.steps
+            if sampler.infobatch is not None:
+                steps = plan.steps_of_pass(start)
+                if start == steps.start > 0:
+                    self._record_losses()
+                    sampler.infobatch.start_pass()
+                stop = steps.stop
+            yield from self._loader.load(chain.from_iterable(map(sampler.tickets, range(start, stop))))
             start = stop
-
-    def _starts_pass(self, index: int) -> bool:
-        plan = self._sampler.plan
-        before = plan.step(max(index - 1, 0)).first_sample
-        return plan.step(index).first_sample // plan.dataset_size > before // plan.dataset_size

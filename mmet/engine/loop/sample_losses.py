@@ -26,7 +26,7 @@ class SampleLosses:
         self._loss: Any = getattr(getattr(model, 'head', None), 'loss_module', None)
         if self._loss is None or not hasattr(self._preprocessor, 'batch_augments'):
             raise SetupError('infobatch needs an ImageClassifier whose head has one loss, as ClsHead has.')
-        self._seen: list[tuple[np.ndarray, torch.Tensor]] = []
+        self._seen: list[tuple[Ticket, torch.Tensor]] = []
 
     @contextmanager
     def watching(self, ticket: Ticket) -> Iterator[None]:
@@ -45,7 +45,7 @@ class SampleLosses:
         def weigh(loss: Any, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
             with torch.no_grad():
                 each = loss.forward(*args, reduction_override='none').float().reshape(count, -1).sum(1)
-                self._seen.append((ticket.indices, (sources * each[:, None]).sum(0) / sources.sum(0)))
+                self._seen.append((ticket, (sources * each[:, None]).sum(0) / sources.sum(0)))
             return args, {**kwargs, 'weight': (sources * weights).sum(1)}
 
         self._preprocessor.batch_augments = augment and traced_augment
@@ -56,7 +56,15 @@ class SampleLosses:
             self._preprocessor.batch_augments = augment
 
     def gather(self, group: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the indices and losses that all ranks have recorded since the last call."""
-        seen, self._seen = [(indices, losses.cpu().numpy()) for indices, losses in self._seen], []
-        indices, losses = zip(*(pair for rank in all_gather_object(seen, group) for pair in rank))
-        return np.concatenate(indices), np.concatenate(losses)
+        """Return the indices and losses that all ranks have recorded since the last call, the oldest first."""
+        if not self._seen:  # On every rank, since they step together.
+            return np.zeros(0, np.int64), np.zeros(0, np.float32)
+        (tickets, losses), self._seen = zip(*self._seen), []
+        own = (
+            np.concatenate([np.full(len(ticket.indices), ticket.step) for ticket in tickets]),
+            np.concatenate([ticket.indices for ticket in tickets]),
+            torch.cat(losses).cpu().numpy(),
+        )
+        steps, indices, values = map(np.concatenate, zip(*all_gather_object(own, group)))
+        order = np.argsort(steps, kind='stable')
+        return indices[order], values[order]

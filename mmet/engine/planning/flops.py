@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,12 +14,13 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from mmet.compat.attention import math_attention
 from mmet.datasets.loading.seeding import borrowed_generators
+from mmet.functional import as_shape
 
 
 @contextmanager
 def untouched(model: nn.Module) -> Iterator[None]:
     """Put ``model`` in eval mode, and leave it, its buffers and the CPU's generators as they were."""
-    was_training = model.training
+    modes = [(module, module.training) for module in model.modules()]
     saved = [(buffer, buffer.clone()) for buffer in model.buffers()]
     model.eval()
     try:
@@ -29,20 +30,26 @@ def untouched(model: nn.Module) -> Iterator[None]:
         with torch.no_grad():
             for buffer, value in saved:
                 buffer.copy_(value)
-        model.train(was_training)
+        model.train(modes[0][1])  # A module may do more in `train` than set its flag.
+        for module, training in modes:
+            module.training = training
 
 
-def measure_macs(model: Any, size: int) -> int:
-    """The multiply-accumulates of one forward pass on one ``size`` x ``size`` image."""
-    image = next(model.parameters()).new_zeros(1, _input_channels(model), size, size)
+def measure_macs(model: Any, size: int | Sequence[int]) -> int:
+    """The multiply-accumulates of one forward pass on one image of this side, or height and width."""
     counter = FlopCounterMode(display=False)
     # The counter sees neither fused attention nor the inference-only fast paths that no_grad turns on.
     with untouched(model), math_attention(), torch.enable_grad(), counter:
-        if isinstance(model, BaseSelfSupervisor):
-            model(image, [DataSample()], mode='loss')
-        else:
-            model(image, mode='tensor')
+        blank_forward(model, size, 1)
     return counter.get_total_flops() // 2
+
+
+def blank_forward(model: Any, size: int | Sequence[int], images: int) -> Any:
+    """Run all that ``model`` computes from its input, on so many black images."""
+    inputs = next(model.parameters()).new_zeros(images, _input_channels(model), *as_shape(size))
+    if isinstance(model, BaseSelfSupervisor):
+        return model(inputs, [DataSample() for _ in inputs], mode='loss')
+    return model(inputs, mode='tensor')
 
 
 def _input_channels(model: Any) -> int:

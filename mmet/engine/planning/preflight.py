@@ -30,23 +30,25 @@ def check_stride(model: nn.Module, curriculum: Curriculum, stride: int | None) -
             )
 
 
-def measure_costs(model: nn.Module, sizes: Sequence[int]) -> dict[int, int]:
-    """The MACs of one image at each size. A size that the model fails at is refused."""
+def measure_costs(model: nn.Module, sizes: Sequence[int], curriculum: Curriculum | None = None) -> dict[int, int]:
+    """The MACs of one image at each size, in the curriculum's shape. A size that the model fails at is refused."""
     costs = {}
     for size in sorted(sizes, reverse=True):
         with _refusing(model, size):
-            costs[size] = measure_macs(model, size)
+            costs[size] = measure_macs(model, curriculum.shape(size) if curriculum else size)
     return costs
 
 
-def check_sizes(model: Any, loader: CurriculumLoader, sizes: Sequence[int], final_size: int) -> None:
+def check_sizes(
+    model: Any, loader: CurriculumLoader, sizes: Sequence[int], final_size: int, curriculum: Curriculum | None = None
+) -> None:
     """Send real samples through the pipeline and the model at each size, and refuse what does not work."""
     for size in sorted(sizes, reverse=True):
-        stage = SampleStage(size, final_size)
+        stage = curriculum.sample_stage(size) if curriculum else SampleStage(size, final_size)
         batch = loader.sample([0, len(loader.dataset) - 1], stage)
         with untouched(model), torch.no_grad(), use_stage(stage):
             data = model.data_preprocessor(batch, True)
-            _check_shape(data['inputs'], size, final_size)
+            _check_shape(data['inputs'], stage)
             if size != final_size:  # A failure at the final size is not the curriculum's: let it show itself.
                 with _refusing(model, size):
                     model(**data, mode='loss')
@@ -62,16 +64,18 @@ def plan_warnings(model: nn.Module, plan: Plan) -> Iterator[str]:
             'dataset, so each step repeats images. Lower it, and the LR with it.'
         )
     planned = {stage.size: stage.image_cost for stage in plan.stages}
-    if shortfall := saving_shortfall(model, planned, plan.curriculum.final_size):
+    if shortfall := saving_shortfall(model, planned, plan.curriculum.final_size, plan.curriculum):
         yield shortfall
 
 
-def saving_shortfall(model: nn.Module, planned: Mapping[int, float], final_size: int) -> str | None:
+def saving_shortfall(
+    model: nn.Module, planned: Mapping[int, float], final_size: int, curriculum: Curriculum | None = None
+) -> str | None:
     """Say where the measured FLOPs are well above the ``planned`` relative cost of each size, if anywhere."""
     if set(planned) == {final_size}:
         return None
     try:
-        macs = measure_costs(model, [*{*planned, final_size}])
+        macs = measure_costs(model, [*{*planned, final_size}], curriculum)
     except SetupError:  # It trains at these sizes, but needs more than an image to run.
         return None
     short = [
@@ -87,18 +91,19 @@ def saving_shortfall(model: nn.Module, planned: Mapping[int, float], final_size:
     )
 
 
-def _check_shape(inputs: Any, size: int, final_size: int) -> None:
+def _check_shape(inputs: Any, stage: SampleStage) -> None:
     shape = tuple((inputs[0] if isinstance(inputs, (list, tuple)) else inputs).shape[-2:])
-    if shape == (size, size):
+    if shape == stage.shape:
         return
     found = f'the model gets {shape[0]}x{shape[1]} images'
-    if size == final_size:
+    if stage.size == stage.final_size:
+        final_size = stage.size if stage.shape[0] == stage.shape[1] else stage.shape
         raise SetupError(
             f'train_cfg.final_size is {final_size}, but at that size {found}. Give final_size and the crop in '
-            'train_pipeline the same value.'
+            f'train_pipeline the same value, as in train_cfg.final_size="[{shape[0]},{shape[1]}]".'
         )
     raise SetupError(
-        f'Nothing shrinks the images: in the stage of size {size}, {found}. Add '
+        f'Nothing shrinks the images: in the stage of size {stage.size}, {found}. Add '
         "dict(type='LanczosLowFreqResize') to train_pipeline, after the last crop or resize and with no size= "
         'of its own; or use LoadLowFreqResizedCrop, or LowFreqCrop in the pipeline or on the batch.'
     )

@@ -27,13 +27,16 @@ def forecast(cfg: Any, dataset_size: int, world_size: int) -> tuple[Plan, dict[s
     """The plan of ``cfg``, and a summary of it with the saving by the model's measured FLOPs."""
     settings, model = PlanSettings.from_config(cfg), build_model(cfg)
     plan = plan_from_config(cfg, dataset_size, world_size, model)
-    macs = measure_costs(model, plan.curriculum.sizes)
+    macs = measure_costs(model, plan.curriculum.sizes, plan.curriculum)
     stages = summarise_stages(plan, Batching(cfg.train_dataloader.get('batch_size', 1), world_size))
     magnitude = full_magnitude(cfg.train_dataloader)
-    for stage in stages:
+    for stage, written in zip(stages, plan.curriculum.stages):
         stage['gmacs'] = macs[stage['size']] / 1e9
         if magnitude is not None:
-            stage['magnitude'] = [magnitude * (at if plan.curriculum.ramp else 1) for at in stage['progress']]
+            stage['magnitude'] = [
+                plan.curriculum.sample_stage(written.size, at, written.magnitude).level(magnitude)
+                for at in stage['progress']
+            ]
     return plan, dict(
         format_version=FORMAT_VERSION,
         dataset_size=dataset_size,

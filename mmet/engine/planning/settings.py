@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import copy
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from mmengine.logging import print_log
 from mmengine.registry import MODELS, DefaultScope
 from torch import nn
 
 from mmet.config_tree import type_name
 from mmet.curriculum import Batching, Curriculum, CurriculumError, Plan, make_curriculum, make_plan
-from mmet.curriculum.checks import positive_int, positive_number
+from mmet.curriculum.checks import TooFewStepsError, positive_int, positive_number
 from mmet.engine.model_parts import backbone_stride
 from mmet.errors import SetupError
 
@@ -30,7 +32,7 @@ class PlanSettings:
 
     max_epochs: float
     curriculum: str | Sequence[Any] = 'et++'
-    final_size: int = 224
+    final_size: int | Sequence[int] = 224
     cost: str = 'pixels'
     total_batch_size: int | None = None
     share_of: str | None = None
@@ -65,20 +67,48 @@ class PlanSettings:
         return curriculum
 
     def make_plan(
-        self, model: nn.Module, dataset_size: int, default_batch: int, optim: Any, auto_scale_lr: Any
+        self,
+        model: nn.Module,
+        dataset_size: int,
+        default_batch: int,
+        optim: Any,
+        auto_scale_lr: Any,
+        world_size: int = 1,
     ) -> Plan:
-        """The plan for ``model``; ``optim`` and ``auto_scale_lr`` give the peak LR that ``max_lr`` caps."""
+        """The plan for ``model``; ``optim`` and ``auto_scale_lr`` give the peak LR that ``max_lr`` caps.
+
+        If the dataset is too small to give each stage a step, the batches are made smaller, with a warning.
+        """
         if self.cost not in ('pixels', 'flops'):
             raise SetupError(f"train_cfg: cost must be 'pixels' or 'flops', not {self.cost!r}.")
         curriculum = self.make_curriculum(model)
-        costs = measure_costs(model, curriculum.sizes) if self.cost == 'flops' else None
-        with _as_setup_error():
-            batch = default_batch if self.total_batch_size is None else self.total_batch_size
+        costs = measure_costs(model, curriculum.sizes, curriculum) if self.cost == 'flops' else None
+
+        def plan_with(batch: int) -> Plan:
             cap = math.inf
             if self.max_lr is not None:
-                peak = peak_lr(optim, auto_scale_lr, positive_int('total_batch_size', batch))
-                cap = positive_number('max_lr', self.max_lr) / peak
-            return make_plan(curriculum, self.max_epochs, dataset_size, batch, costs=costs, max_lr_scale=cap)
+                cap = positive_number('max_lr', self.max_lr) / peak_lr(optim, auto_scale_lr, batch)
+            stages = curriculum if batch == asked else _scale_batches(curriculum, batch / asked, world_size)
+            return make_plan(stages, self.max_epochs, dataset_size, batch, costs=costs, max_lr_scale=cap)
+
+        with _as_setup_error():
+            asked = default_batch if self.total_batch_size is None else self.total_batch_size
+            batch = asked = positive_int('total_batch_size', asked)
+            while True:
+                try:
+                    plan = plan_with(batch)
+                    break
+                except TooFewStepsError:
+                    if batch <= 2 * world_size:  # Batch norm needs two images.
+                        raise
+                    batch = max(min(batch // 2, dataset_size) // world_size, 2) * world_size
+        if batch != asked:
+            message = (
+                f'{dataset_size:,} images and max_epochs={plan.budget:g} are too few for steps of {asked:,} images: '
+                f'total_batch_size is {batch:,} instead. The LR changes with it only under --auto-scale-lr.'
+            )
+            print_log(message, 'current', logging.WARNING)
+        return plan
 
     def baseline(self, plan: Plan) -> float:
         """The epochs of the baseline that the run stands in for."""
@@ -118,7 +148,7 @@ def plan_from_config(cfg: Any, dataset_size: int, world_size: int = 1, model: nn
     batch_size = cfg.train_dataloader.get('batch_size', 1)
     default = default_total_batch(make_batching(batch_size, world_size), cfg.optim_wrapper)
     model = build_model(cfg) if model is None else model
-    plan = settings.make_plan(model, dataset_size, default, cfg.optim_wrapper, cfg.get('auto_scale_lr'))
+    plan = settings.make_plan(model, dataset_size, default, cfg.optim_wrapper, cfg.get('auto_scale_lr'), world_size)
     make_batching(batch_size, world_size, plan)
     return plan
 
@@ -132,6 +162,17 @@ def peak_lr(optim: Any, auto_scale_lr: Any, total_batch_size: int) -> float:
     if auto_scale_lr and auto_scale_lr.get('enable'):
         lr *= total_batch_size / auto_scale_lr['base_batch_size']
     return lr
+
+
+def _scale_batches(curriculum: Curriculum, factor: float, ranks: int) -> Curriculum:
+    """The curriculum with its stages' own batches scaled, to numbers that the ranks can share."""
+    stages = [
+        replace(stage, total_batch_size=max(round(batch * factor / ranks), 2) * ranks)
+        if (batch := stage.total_batch_size)
+        else stage
+        for stage in curriculum.stages
+    ]
+    return replace(curriculum, stages=tuple(stages))
 
 
 @contextmanager

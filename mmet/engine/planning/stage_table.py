@@ -15,6 +15,7 @@ def summarise_stages(plan: Plan, batching: Batching) -> list[dict[str, Any]]:
         rows.append(
             dict(
                 size=stage.size,
+                shape=list(plan.curriculum.shape(stage.size)),
                 steps=stage.steps,
                 total_batch_size=stage.total_batch_size,
                 passes=plan.passes(stage),
@@ -36,7 +37,7 @@ def format_plan(stages: list[dict[str, Any]]) -> str:
     for stage in stages:
         rows.append(
             (
-                str(stage['size']),
+                '{}x{}'.format(*stage['shape']) if len(set(stage.get('shape', ()))) > 1 else str(stage['size']),
                 '{:.0%}-{:.0%}'.format(*stage['progress']),
                 f'{stage["passes"]:.1f}',
                 f'{stage["equivalent_epochs"]:.1f}',

@@ -63,3 +63,20 @@ def test_infobatch_skips_half_of_the_learnt_and_doubles_the_rest():
     assert (indices[indices >= 50] == planned[planned >= 50]).all()
     assert (indices < 50).sum() / (planned < 50).sum() == pytest.approx(0.5, abs=0.06)
     assert len(slots('indices', steps=[PLAN.steps - 1], infobatch=infobatch)) == 12
+
+
+@pytest.mark.parametrize('prune_prob', [0.5, 0.75])
+def test_infobatch_can_drop_steps_with_no_bias_and_no_change_of_batch(prune_prob):
+    infobatch = InfoBatch(101, prune_prob, drop_steps=True)
+    infobatch.record(np.arange(101), np.arange(101))
+    infobatch.start_pass()
+    sampler = CurriculumSampler(PLAN, ONE_RANK, 0, 0, infobatch=infobatch)
+    sizes = [sum(len(ticket.indices) for ticket in sampler.tickets(step)) for step in range(PLAN.steps)]
+    assert set(sizes) == {0, 12} and sizes.count(0) > 0.25 * prune_prob * PLAN.steps
+    assert all(sizes[PLAN.steps_at(epoch) - 1] for epoch in range(1, 6))
+    options = dict(infobatch=infobatch, batching=Batching(6, 2))
+    indices, weights, planned = slots('indices', **options), slots('loss_weights', **options), slots('indices')
+    assert (indices[indices >= 50] == planned[planned >= 50]).all() and (weights[indices >= 50] == 1).all()
+    assert set(weights) == {1, 1 / (1 - prune_prob)}
+    assert weights[indices < 50].sum() == (planned < 50).sum()
+    assert (slots('indices', steps=range(30, PLAN.steps), infobatch=infobatch) == indices[sum(sizes[:30]) :]).all()

@@ -12,7 +12,7 @@ from mmengine.fileio import LocalBackend
 from mmengine.fileio.file_client import HardDiskBackend
 
 from mmet.errors import CheckpointError, DivergedError
-from tests.engine.tiny import HARD, Interrupted, assert_same_checkpoint, load, recorded, tiny_config, train
+from tests.engine.tiny import HARD, STAGES, Interrupted, assert_same_checkpoint, load, recorded, tiny_config, train
 
 KEEP_ONE = dict(default_hooks__checkpoint__max_keep_ckpts=1)
 
@@ -113,7 +113,8 @@ def test_sigterm_to_all_processes_saves_at_the_next_step(whole, tmp_path):
 def test_every_checkpoint_by_iteration_resumes_identically(tmp_path, options):
     options = dict(options, default_hooks__checkpoint=dict(type='CheckpointHook', by_epoch=False, interval=9))
     last = f'iter_{train_hard(tmp_path / "whole", **options).iter}.pth'
-    for step in (9, 27):
+    saved = sorted(int(path.stem[5:]) for path in tmp_path.glob('whole/iter_*.pth'))
+    for step in (saved[0], saved[2]):
         start = str(tmp_path / f'whole/iter_{step}.pth')
         train_hard(tmp_path / str(step), resume=True, load_from=start, **options)
         assert_same_checkpoint(tmp_path / 'whole' / last, tmp_path / str(step) / last)
@@ -192,7 +193,8 @@ def test_a_run_with_only_damaged_checkpoints_does_not_start_again(copy):
 @pytest.mark.parametrize(
     ('options', 'message'),
     [
-        (dict(train_cfg__max_epochs=5), 'max_epochs was 4.0 and is now 5.0'),
+        (dict(train_cfg__max_epochs=5), 'max_epochs was 4.0 and is now 5.0.*--extend'),
+        (dict(train_cfg__curriculum=[(0.2, 8, None, 3), (0.4, 16), (0.4, 24)]), 'magnitude of each stage was None'),
         (dict(train_cfg__curriculum=[(0.5, 8), (0.5, 24)]), r'curriculum was .*16.* and is now'),
         (dict(train_dataloader__dataset__length=47), 'dataset size was 48 and is now 47'),
         (dict(train_cfg__total_batch_size=16), 'total_batch_size was'),
@@ -230,6 +232,20 @@ def test_divergence_stops_the_run_before_it_replaces_a_good_checkpoint(tmp_path,
     with pytest.raises(DivergedError, match=message):
         train_hard(tmp_path, dict(at=at, what='nan'), **KEEP_ONE)
     assert names(tmp_path) == left
+
+
+def test_a_config_with_a_corrected_plan_finishes_its_old_runs(whole, tmp_path):
+    corrected = dict(train_cfg__curriculum=[(0.5, 8), (0.5, 24)], superseded=dict(curriculum=STAGES), resume=True)
+    train_hard(tmp_path, load_from=str(whole / 'epoch_2.pth'), **corrected)
+    assert_same_checkpoint(whole / 'epoch_4.pth', tmp_path / 'epoch_4.pth')
+    with pytest.raises(CheckpointError, match='max_epochs was 4.0'):
+        train_hard(tmp_path, train_cfg__max_epochs=5, **corrected)
+
+
+def test_resuming_without_the_ema_goes_on_from_the_trained_weights(whole, tmp_path):
+    runner = train_hard(tmp_path, resume=True, load_from=str(whole / 'epoch_2.pth'), custom_hooks=[])
+    trained = load(whole / 'epoch_4.pth')['ema_state_dict']['module.head.fc.weight']
+    assert torch.equal(runner.model.head.fc.weight, trained)
 
 
 def test_the_hook_lets_a_stock_loop_resume(tmp_path):

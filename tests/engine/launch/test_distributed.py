@@ -6,18 +6,29 @@ import sys
 import pytest
 import torch
 
-from tests.commands import REPO, free_port, run
+from tests.commands import REPO, free_port, make_folder, run
 from tests.engine.tiny import HARD, assert_same_checkpoint, load, tiny_config, train
 
 SGD = dict(optim_wrapper__optimizer=dict(_delete_=True, type='SGD', lr=0.1, momentum=0.9))
 EMA = dict(type='EMAHook', momentum=0.1)
 HARDEST = dict(HARD, train_dataloader__num_workers=1, train_cfg__infobatch=dict(), custom_hooks=[EMA])
+ONE_EPOCH = dict(train_cfg__max_epochs=1, train_dataloader__batch_size=4)
+
+
+def resume_from(path):
+    return dict(resume=True, load_from=str(path))
 
 
 @pytest.fixture(scope='module')
 def runs(tmp_path_factory):
     root = tmp_path_factory.mktemp('ranks')
     train(root / 'one', **SGD)
+    data = make_folder(root / 'data', train=16, side=24)
+    for name in ('red/1.jpg', 'red/2.jpg', 'green/3.jpg', 'green/4.jpg'):
+        (data / 'train' / name).write_bytes(b'')
+    pipeline = [dict(type='LoadLowFreqResizedCrop'), dict(type='PackInputs')]
+    folder = dict(_delete_=True, type='FolderDataset', data_root=str(data), split='train', pipeline=pipeline)
+    damaged = dict(train_dataloader__dataset=folder, train_dataloader__batch_size=2, custom_hooks=[])
     jobs = dict(
         two=dict(SGD, train_dataloader__batch_size=4),
         accumulating=dict(SGD, train_dataloader__batch_size=3, train_cfg__total_batch_size=8),
@@ -27,6 +38,11 @@ def runs(tmp_path_factory):
         resumed=dict(HARDEST, resume=True, load_from=str(root / 'stopped/iter_53.pth')),
         diverged=dict(custom_hooks=[dict(type='Mishap', at=1, what='nan', rank=1)]),
         uneven=dict(train_cfg__total_batch_size=9),
+        warned=dict(custom_hooks=[dict(type='Mishap', at=3, what='warn', rank=1)], **ONE_EPOCH),
+        unreadable=dict(damaged, train_cfg__max_epochs=2),
+        unshared=dict(ONE_EPOCH, default_hooks__checkpoint__out_dir='local'),
+        unshared_resume=dict(ONE_EPOCH, default_hooks__checkpoint__out_dir='local', resume=True),
+        unseen=dict(ONE_EPOCH, **resume_from('local/unshared/epoch_1.pth')),
         sync_bn=dict(sync_bn='torch', model__backbone__norm=True, train_cfg__max_epochs=2),
     )
     (root / 'jobs.json').write_text(json.dumps({str(root / name): job for name, job in jobs.items()}))
@@ -68,10 +84,27 @@ def test_sigterm_on_one_rank_stops_both_and_the_run_resumes_identically(runs):
         ('diverged', 'DivergedError'),
         ('uneven', 'SetupError: 2 ranks cannot share total_batch_size=9'),
         ('sync_bn', 'finished'),
+        ('unshared', 'finished'),
+        ('unshared_resume', 'CheckpointError: The nodes do not share local/unshared_resume: rank 1 cannot see'),
+        ('unseen', 'CheckpointError: Cannot resume: rank 1 cannot see local/unshared/epoch_1.pth'),
     ],
 )
 def test_both_ranks_end_alike(runs, name, outcome):
     assert [rank['outcome'][: len(outcome)] for rank in results(runs / name)] == [outcome] * 2
+
+
+def test_the_ranks_need_no_common_folder_and_no_second_group(runs):
+    assert not list(runs.rglob('.dist_test'))
+    assert json.loads((runs / 'two/history.jsonl').read_text().splitlines()[-1])['metrics']['accuracy/top1'] == 100
+    assert 'To resume, copy the checkpoint' in next(runs.glob('unshared/*/*.log')).read_text()
+
+
+def test_another_ranks_warning_is_kept(runs):
+    assert 'rank 1 - WARNING - Look at this.' in next(runs.glob('warned/*/warnings_rank1.txt')).read_text()
+
+
+def test_the_count_of_unreadable_files_is_the_runs(runs):
+    assert load(runs / 'unreadable/epoch_2.pth')['meta']['mmet']['unreadable'] == dict(positions=[[9, 10, 17, 24]])
 
 
 def test_one_failing_rank_ends_the_job(tmp_path):

@@ -31,7 +31,7 @@ def test_epochs_are_equivalent_epochs_validated_at_the_current_size(run):
     assert [line['compute'] for line in history] == pytest.approx([1, 2, 3, 4], abs=0.5 / 6)
     assert [line['size'] for line in history] == [16, 16, 24, 24]
     validated = [shape[-1] for training, *shape in recorded(run).inputs if not training]
-    assert validated == [16] * 4 + [24] * 4
+    assert validated == [16] * 8 + [24] * 8  # With and without the EMA.
     assert history[-1]['metrics']['accuracy/top1'] == 100
     assert 'size: 16  accuracy/top1' in log_of(run)
     assert [load(Path(run.work_dir) / f'epoch_{n}.pth')['meta']['iter'] for n in (1, 4)] == [

@@ -47,13 +47,16 @@ def test_replay_keeps_the_plan_and_the_fresh_samples_even_across_a_resume(tmp_pa
     assert resumed.iter == runner.iter
 
 
-def test_infobatch_skips_samples_saves_compute_and_still_learns(tmp_path):
-    runner = train(tmp_path, train_cfg__infobatch=dict())
-    sizes = [len(step['paths']) for step in recorded(runner).steps]
-    assert sizes[:6] == [8] * 6 and sizes[-2:] == [8] * 2
-    assert 5 < np.mean(sizes[6:-3]) < 7
+def test_infobatch_drops_steps_keeps_full_batches_and_still_learns(tmp_path, run):
+    every_9 = dict(type='CheckpointHook', by_epoch=False, interval=9)
+    runner = train(tmp_path, train_cfg__infobatch=dict(), default_hooks__checkpoint=every_9)
+    steps, plain = recorded(runner).steps, recorded(run).steps
+    assert {len(step['paths']) for step in steps} == {8} and 0.7 < len(steps) / len(plain) < 0.9
+    assert [step['lr'] for step in steps] == [plain[step['iter']]['lr'] for step in steps]
     last = json.loads((tmp_path / 'history.jsonl').read_text().splitlines()[-1])
-    assert last['compute'] < 3.6 and last['metrics']['accuracy/top1'] == 100
+    assert last['compute'] == pytest.approx(sum(8 / 48 * (step['size'] / 24) ** 2 for step in steps))
+    assert (last['progress'], last['metrics']['accuracy/top1']) == (1, 100)
+    assert sorted(int(path.stem[5:]) // 9 for path in tmp_path.glob('iter_*.pth')) == [1, 2, 3, 4, 5, 6, 7, 8, 8]
 
 
 @pytest.mark.parametrize('preprocessor', ['ClsDataPreprocessor', 'CurriculumDataPreprocessor'])

@@ -1,0 +1,126 @@
+"""Keeping the checkpoints that scored best."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mmengine.dist import broadcast_object_list, is_main_process
+from mmengine.hooks import CheckpointHook
+
+from mmet.errors import SetupError
+
+from .files import saved_meta
+
+#: Before the name of a metric, for the score of the trained weights in a run with an EMA.
+NO_EMA = 'no_ema/'
+
+
+@dataclass(frozen=True)
+class Score:
+    """A metric's value, and whether a ``'greater'`` or a ``'less'`` one is better."""
+
+    metric: str
+    value: float
+    rule: str
+
+
+class BestScores(CheckpointHook):
+    """The ``save_best`` of `SafeCheckpointHook`.
+
+    Scores of different sizes are never compared: the first at a new size takes the place of the old best. An old
+    file goes only when the new one is whole. The message hub holds what a resume needs, under the stock names.
+    """
+
+    _saving: Score | None = None
+
+    def _save_best_checkpoint(self, runner: Any, metrics: dict) -> None:
+        if not self.save_best:
+            return
+        if 'auto' in self.key_indicators:
+            self._init_rule(self.rules, [next(iter(metrics))])
+        improved = False
+        for metric, rule in zip(self.key_indicators, self.rules):
+            if metric not in metrics:
+                raise SetupError(f'save_best={metric!r} is not a metric of this run: it has {", ".join(metrics)}.')
+            for name in dict.fromkeys([metric, NO_EMA + metric]):
+                if metrics.get(name) is not None and (name == metric or name not in self.key_indicators):
+                    improved |= self._keep_if_best(runner, Score(name, float(metrics[name]), rule))
+        if improved and self.last_ckpt is not None:  # So that a resume knows of the new best.
+            step = runner.epoch if self.by_epoch else runner.iter
+            self._save_checkpoint_with_step(runner, step, dict(epoch=runner.epoch, iter=runner.iter))
+
+    def _keep_if_best(self, runner: Any, score: Score) -> bool:
+        hub, size = runner.message_hub, getattr(runner._train_loop, 'val_size', None)
+        suffix = '' if self.key_indicators == [score.metric] else f'_{score.metric}'
+        old = hub.get_info(f'best_ckpt{suffix}')
+        # By name: after a resume from a copied work directory, the saved path is the original's.
+        old = old and self.file_backend.join_path(self.out_dir, os.path.basename(old))
+        if old and size and hub.get_info(f'best_size{suffix}') is None:
+            hub.update_info(f'best_size{suffix}', _size_in(old))
+        best = self.init_value_map[score.rule]
+        if hub.get_info(f'best_size{suffix}') == size:
+            best = hub.get_info(f'best_score{suffix}', best)
+        if not self.rule_map[score.rule](score.value, best):
+            return False
+
+        unit, step = ('epoch', runner.epoch) if self.by_epoch else ('iter', runner.iter)
+        name = f'best_{score.metric}_{self.filename_tmpl.format(step)}'.replace('/', '_')
+        path = self.file_backend.join_path(self.out_dir, name)
+        hub.update_info_dict(
+            {f'best_score{suffix}': score.value, f'best_ckpt{suffix}': path, f'best_size{suffix}': size}
+        )
+        self._save_weights(runner, name, score)
+        if not suffix:
+            self.best_ckpt_path = path
+        elif score.metric in self.key_indicators:
+            self.best_ckpt_path_dict[score.metric] = path
+        runner.logger.info(
+            f'The best checkpoint with {score.value:0.4f} {score.metric} at {step} {unit} is saved to {name}.'
+        )
+        if old and old != path:
+            self._remove(old)
+        return True
+
+    def _save_weights(self, runner: Any, name: str, score: Score) -> None:
+        self._saving = score
+        try:
+            runner.save_checkpoint(
+                self.out_dir,
+                name,
+                self.file_client_args,
+                save_optimizer=False,
+                save_param_scheduler=False,
+                meta=dict(epoch=runner.epoch, iter=runner.iter),
+                by_epoch=False,
+                backend_args=self.backend_args,
+            )
+        finally:
+            self._saving = None
+
+    def _add_score(self, checkpoint: dict) -> None:
+        """In a best checkpoint, note the score, and leave in ``state_dict`` the weights that earned it."""
+        if self._saving is None:
+            return
+        checkpoint['meta']['mmet']['score'] = dict(vars(self._saving))
+        if self._saving.metric.startswith(NO_EMA):
+            drop_average(checkpoint)
+
+    def _remove(self, path: str) -> None:
+        if is_main_process() and self.file_backend.isfile(path):
+            self.file_backend.remove(path)
+
+
+def drop_average(checkpoint: dict) -> None:
+    """Leave only the trained weights in a checkpoint. `EMAHook` saves them and their average swapped."""
+    trained, weights = checkpoint.pop('ema_state_dict', {}), checkpoint['state_dict']
+    weights.update({key: trained[f'module.{key}'] for key in weights if f'module.{key}' in trained})
+
+
+def _size_in(path: str) -> int | None:
+    """The size at which a best checkpoint scored, for a run whose first release did not note it."""
+    size = [saved_meta(Path(path)).get('mmet', {}).get('size') if is_main_process() else None]
+    broadcast_object_list(size)
+    return size[0]

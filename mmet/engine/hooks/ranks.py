@@ -1,0 +1,57 @@
+"""Mending what mmengine does on several ranks: results go through a shared folder, and warnings vanish."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from typing import Any
+
+from mmengine.hooks import Hook
+from mmengine.logging.logger import FilterDuplicateWarning
+
+
+def collect_in_memory(evaluator: Any) -> None:
+    """Have the metrics gather their results through the process group, not ``.dist_test`` in the current folder."""
+    for metric in getattr(evaluator, 'metrics', ()):
+        if getattr(metric, 'collect_device', None) == 'cpu' and not getattr(metric, 'collect_dir', None):
+            metric.collect_device = 'gpu'  # mmengine's name for all_gather_object, on any back end.
+
+
+class RanksHook(Hook):
+    """Evaluates with no shared folder, and shows what the other ranks and their workers warn of in training."""
+
+    priority = 'LOWEST'  # The warnings of the set-up are the same on every rank.
+
+    @classmethod
+    def install(cls, runner: Any) -> None:
+        """Register the hook, once, with a runner of several ranks."""
+        if runner.world_size > 1 and not any(isinstance(hook, cls) for hook in runner.hooks):
+            runner.register_hook(cls())
+
+    def __init__(self) -> None:
+        self._handlers: list[logging.Handler] = []
+
+    def before_val(self, runner: Any) -> None:
+        collect_in_memory(runner.val_loop.evaluator)
+
+    def before_test(self, runner: Any) -> None:
+        collect_in_memory(runner.test_loop.evaluator)
+
+    def before_train(self, runner: Any) -> None:
+        if runner.rank == 0:
+            return
+        os.makedirs(runner.log_dir, exist_ok=True)
+        file = logging.FileHandler(os.path.join(runner.log_dir, f'warnings_rank{runner.rank}.txt'), delay=True)
+        self._handlers = [logging.StreamHandler(sys.stdout), file]
+        for handler in self._handlers:
+            handler.addFilter(lambda record: record.levelno == logging.WARNING)  # mmengine shows the errors.
+            handler.addFilter(FilterDuplicateWarning())
+            line = f'%(asctime)s - rank {runner.rank} - WARNING - %(message)s'
+            handler.setFormatter(logging.Formatter(line, '%m/%d %H:%M:%S'))
+            runner.logger.addHandler(handler)
+
+    def after_train(self, runner: Any) -> None:
+        for handler in self._handlers:
+            runner.logger.removeHandler(handler)
+            handler.close()

@@ -1,0 +1,31 @@
+"""What the loop checks and says before its first step."""
+
+from __future__ import annotations
+
+import socket
+from typing import Any
+
+from mmet.curriculum import Batching
+from mmet.engine.planning.memory import MemoryCheck
+from mmet.engine.planning.preflight import plan_warnings
+from mmet.engine.planning.settings import make_batching
+from mmet.engine.planning.stage_table import format_plan, summarise_stages
+
+
+def check_run(loop: Any, fit_batch_size: bool) -> Batching:
+    """Stop a run that would fail in any of its stages, log its plan, and return how its steps are to be split."""
+    runner, plan = loop.runner, loop.plan
+    batching = make_batching(loop.batching.batch_size, runner.world_size, plan)
+    loop.check_sizes(plan.curriculum.sizes)
+    memory = MemoryCheck(loop.model, runner.optim_wrapper, loop.dataloader, plan)
+    if fit_batch_size:
+        batching = memory.largest(batching)
+        runner.logger.info(f'batch_size is {batching.batch_size}, the largest that fits.')
+    else:
+        memory.check(batching)
+    warnings = [memory.shared_memory_warning(batching, socket.gethostname())]
+    if runner.rank == 0:
+        runner.logger.info(f'The plan:\n{format_plan(summarise_stages(plan, batching))}')
+        for warning in filter(None, [*warnings, *plan_warnings(loop.model, plan)]):
+            runner.logger.warning(warning)
+    return batching

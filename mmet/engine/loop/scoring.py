@@ -1,0 +1,51 @@
+"""Validation under a curriculum: with and without the EMA, and with no early stop before the last size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mmengine.hooks import EarlyStoppingHook, EMAHook, Hook
+
+from mmet.engine.checkpoints.best_scores import NO_EMA
+
+
+class WithoutEMAHook(Hook):
+    """Validates the trained weights as well as their average, which lags in early stages and short runs."""
+
+    priority = 'HIGHEST'  # Before the weights are swapped, and before any hook reads the metrics.
+
+    def __init__(self) -> None:
+        self._metrics: dict[str, Any] = {}
+
+    def before_val_epoch(self, runner: Any) -> None:
+        if any(isinstance(hook, EMAHook) and getattr(hook, 'evaluate_on_ema', True) for hook in runner.hooks):
+            with _without_hooks(runner, Hook):
+                self._metrics = runner.val_loop.run()
+
+    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+        metrics.update({NO_EMA + name: value for name, value in self._metrics.items()})
+
+
+@contextmanager
+def no_early_stop(loop: Any) -> Iterator[None]:
+    """Inside, `EarlyStoppingHook` sees no score, and no other hook can end the run on one."""
+    was_stopping = loop.stop_training
+    with _without_hooks(loop.runner, EarlyStoppingHook):
+        yield
+    if loop.stop_training and not was_stopping:
+        loop.stop_training = False
+        loop.runner.logger.warning(
+            f'A hook asked to stop on a score at size {loop.val_size}. The run goes on to its final size.'
+        )
+
+
+@contextmanager
+def _without_hooks(runner: Any, kind: type) -> Iterator[None]:
+    # A new list, as the Runner may be in the middle of the old one.
+    hooks, runner._hooks = runner._hooks, [hook for hook in runner._hooks if not isinstance(hook, kind)]
+    try:
+        yield
+    finally:
+        runner._hooks = hooks

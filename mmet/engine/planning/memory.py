@@ -1,0 +1,224 @@
+"""Finding out before the first step whether every stage fits in memory."""
+
+from __future__ import annotations
+
+import copy
+import gc
+import os
+import shutil
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+from unittest import mock
+
+import psutil
+import torch
+from mmengine.dist import all_gather_object
+from torch.utils._pytree import tree_leaves
+
+from mmet.curriculum import Batching, Plan, use_stage
+from mmet.datasets.loading.loader import CurriculumLoader
+from mmet.errors import SetupError
+
+from .flops import blank_forward, untouched
+from .stage_table import summarise_stages
+
+# A suggested batch leaves this share of the GPU free, for fragmentation, validation and NCCL.
+_HEADROOM = 0.08
+# With no GPU, a step may take this share of the free memory.
+_HOST_SHARE = 0.5
+_SHARED_MEMORY = '/dev/shm'
+
+
+def step_memory(model: Any, images: int, shape: Sequence[int]) -> int:
+    """Estimate the peak bytes of a training step in full precision, from what autograd saves for two small ones."""
+    two, four = (_saved_bytes(model, count, shape) for count in (2, 4))
+    weights = sum(parameter.numel() * parameter.element_size() for parameter in model.parameters())
+    return 4 * weights + max(four - two, 0) * images // 2  # The weights, their gradients and two moments.
+
+
+def _saved_bytes(model: Any, images: int, shape: Sequence[int]) -> int:
+    saved = {}
+
+    def keep(tensor: torch.Tensor) -> torch.Tensor:
+        saved[tensor.untyped_storage().data_ptr()] = tensor
+        return tensor
+
+    with _as_in_training(model), torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        blank_forward(model, shape, images)
+    total = sum(tensor.untyped_storage().nbytes() for tensor in saved.values())
+    saved.clear()  # The graph refers to `keep`.
+    return total
+
+
+def memory_for_step(device: torch.device) -> float:
+    """The bytes that a step may take on ``device``, to compare with `step_memory`."""
+    if device.type == 'cuda':
+        return (1 - _HEADROOM) * torch.cuda.mem_get_info(device)[0]
+    return _HOST_SHARE * psutil.virtual_memory().available / int(os.environ.get('LOCAL_WORLD_SIZE', 1))
+
+
+def recovers_from_overflow(device: torch.device) -> bool:
+    """Whether running out of memory raises an error. On a CPU the kernel may kill the process instead."""
+    return device.type == 'cuda'
+
+
+@dataclass
+class MemoryCheck:
+    """Tries the micro-batches of a plan on the model that will train. Every rank makes the same calls."""
+
+    model: Any
+    optim: Any
+    loader: CurriculumLoader
+    plan: Plan
+
+    def __post_init__(self) -> None:
+        self._device = next(self.model.parameters()).device
+        self._samples: dict[int, Any] = {}
+
+    def check(self, batching: Batching) -> None:
+        """On a GPU, refuse a batch with which some stage would run out of memory, and name one that fits."""
+        if not recovers_from_overflow(self._device):
+            return
+        failed = [stage for stage in all_gather_object(self._first_overflow(batching, 0)) if stage]
+        if failed:
+            size, images = failed[0]
+            fits = self.largest(batching, batching.batch_size - 1).batch_size
+            raise SetupError(
+                f'The stage of size {size} would run out of GPU memory, with {images} images at a time. A '
+                f'batch_size of {fits} fits: pass --batch-size auto, or --cfg-options train_dataloader.batch_size='
+                f'{fits} train_cfg.total_batch_size={self.plan.total_batch_size}. The total batch stays the same.'
+            )
+
+    def largest(self, batching: Batching, most: int | None = None) -> Batching:
+        """The largest micro-batch that fits on all ranks, up to ``most`` or to what a step holds."""
+        if most is None:
+            most = max(stage.total_batch_size for stage in self.plan.stages) // batching.world_size
+        sizes = range(1, most + 1)
+
+        def overflows(batch_size: int) -> bool:
+            return self._first_overflow(replace(batching, batch_size=batch_size), _HEADROOM) is not None
+
+        fits = most if most and not overflows(most) else bisect_left(_Lazy(sizes[:-1], overflows), True)
+        if not (fits := min(all_gather_object(fits))):
+            raise SetupError(
+                'The model runs out of memory on one image of the final size. Free the device, turn on --amp or '
+                "the backbone's with_cp, or take a smaller model."
+            )
+        return replace(batching, batch_size=fits)
+
+    def shared_memory_warning(self, batching: Batching, node: str) -> str | None:
+        """Refuse workers whose batches cannot fit in the node's shared memory; warn if they might not."""
+        workers, need = self.loader.num_workers, 0
+        if workers:
+            need = workers * max(_nbytes(self._batch(size, 1)) * images for size, images in self._stages(batching))
+        need = sum(needed for other, needed in all_gather_object((node, need)) if other == node)
+        try:
+            free = shutil.disk_usage(_SHARED_MEMORY).free
+        except OSError:  # Only Linux has a limit of its own.
+            return None
+        most = need * (self.loader.torch_loader.prefetch_factor or 0)
+        if most <= free:
+            return None
+        message = (
+            f"The loader's workers on this node keep up to {most / 2**20:,.0f} MiB of batches in shared memory, and "
+            f'{_SHARED_MEMORY} has {free / 2**20:,.0f} MiB free. Enlarge it (docker run --shm-size or --ipc=host), '
+            f'or set train_dataloader.num_workers={int(workers * free / most)}.'
+        )
+        if need > free or not self.loader.torch_loader.pin_memory:  # Pinning takes batches out as they come.
+            raise SetupError(message)
+        return message
+
+    def _stages(self, batching: Batching) -> list[tuple[int, int]]:
+        """Each size with its micro-batch, the largest size first."""
+        stages = summarise_stages(self.plan, batching)
+        return sorted({(stage['size'], stage['micro_batch_size']) for stage in stages}, reverse=True)
+
+    def _first_overflow(self, batching: Batching, headroom: float) -> tuple[int, int] | None:
+        return next((stage for stage in self._stages(batching) if not self._fits(*stage, headroom)), None)
+
+    def _fits(self, size: int, images: int, headroom: float) -> bool:
+        if not recovers_from_overflow(self._device):
+            need = step_memory(self.model, images, self.plan.curriculum.shape(size))
+            return need <= memory_for_step(self._device)
+        try:
+            self._try_step(size, images, headroom)
+            return True
+        except RuntimeError as error:
+            if not (isinstance(error, torch.cuda.OutOfMemoryError) or _names_memory(str(error))):
+                raise
+            return False
+        finally:
+            self.model.zero_grad(set_to_none=True)
+            gc.collect()
+            torch.cuda.empty_cache()
+
+    def _try_step(self, size: int, images: int, headroom: float) -> None:
+        """Go forward and backward, while holding what the optimizer and an earlier micro-batch would."""
+        model, optimizer = self.model, self.optim.optimizer
+        trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        moments = 0 if optimizer.state else 1 if isinstance(optimizer, torch.optim.SGD) else 2
+        held = [torch.empty_like(parameter) for parameter in trained * moments]
+        if self._device.type == 'cuda':
+            spare = int(headroom * torch.cuda.get_device_properties(self._device).total_memory)
+            held.append(torch.empty(spare, dtype=torch.uint8, device=self._device))
+        for parameter in trained:
+            parameter.grad = torch.zeros_like(parameter)
+        batch, stage = self._batch(size, images), self.plan.curriculum.sample_stage(size)
+        with _as_in_training(model):
+            with self.optim.optim_context(model), use_stage(stage):
+                losses = model._run_forward(model.data_preprocessor(batch, True), mode='loss')
+            model.parse_losses(losses)[0].backward()
+        held += [torch.empty_like(parameter) for parameter in trained * 2]  # A multi-tensor update's temporaries.
+
+    def _batch(self, size: int, images: int) -> Any:
+        if size not in self._samples:
+            self._samples[size] = self.loader.sample([0], self.plan.curriculum.sample_stage(size))
+        return _repeat(self._samples[size], images)
+
+
+@dataclass(frozen=True)
+class _Lazy:
+    """``[function(item) for item in items]``, for `bisect`, which takes no key before Python 3.10."""
+
+    items: Sequence[int]
+    function: Any
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: int) -> bool:
+        return self.function(self.items[index])
+
+
+@contextmanager
+def _as_in_training(model: Any) -> Iterator[None]:
+    """Train mode, with no trace left. SyncBN stays on its rank, since another may have run out of memory."""
+    devices = {parameter.device for parameter in model.parameters() if parameter.is_cuda}
+    alone = mock.patch('torch.distributed.is_initialized', lambda: False)
+    with untouched(model), torch.random.fork_rng(list(devices)), torch.enable_grad(), alone:
+        model.train()
+        yield
+
+
+def _names_memory(message: str) -> bool:
+    return 'out of memory' in message or 'ALLOC_FAILED' in message
+
+
+def _repeat(batch: Any, times: int) -> Any:
+    """A collated batch of one sample, as a batch of ``times`` copies."""
+    if isinstance(batch, torch.Tensor):
+        return torch.cat([batch] * times)
+    if isinstance(batch, dict):
+        return {key: _repeat(value, times) for key, value in batch.items()}
+    if batch is None or isinstance(batch, str):
+        return batch
+    if isinstance(batch[0], torch.Tensor) and batch[0].ndim == 4:  # Several views, each a batch.
+        return [_repeat(view, times) for view in batch]
+    return [copy.deepcopy(batch[0]) for _ in range(times)]
+
+
+def _nbytes(batch: Any) -> int:
+    return sum(leaf.numel() * leaf.element_size() for leaf in tree_leaves(batch['inputs']) if torch.is_tensor(leaf))
