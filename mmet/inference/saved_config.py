@@ -17,7 +17,7 @@ def parse_saved_config(text: Any) -> dict[str, Any] | None:
             if not (isinstance(statement, ast.Assign) and isinstance(statement.targets[0], ast.Name)):
                 return None
             cfg[statement.targets[0].id] = _value(statement.value)
-    except (SyntaxError, ValueError, TypeError, RecursionError):
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
         return None
     return cfg if 'model' in cfg and '_base_' not in cfg else None
 

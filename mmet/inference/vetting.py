@@ -43,7 +43,7 @@ def vetted(description: Any) -> Any:
     """A copy of a model's or a pipeline's description, to build inside `registered_classes_only`."""
     try:
         description = as_data(description)
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise RefusedError(str(error)) from None
     for node in dicts_in(description):
         if node.pop('_scope_', None) not in (None, 'mmpretrain'):

@@ -1,10 +1,14 @@
+from types import SimpleNamespace
+
 import pytest
 import timm
 import torch
 from mmengine.runner import Runner
+from mmpretrain.registry import MODELS
 
 from mmet.errors import CheckpointError
 from mmet.inference.pretrained import use_pretrained
+from mmet.weights import PretrainedBackboneHook
 from tests.engine.tiny import Interrupted, load, tiny_config, train
 
 STILL = dict(optim_wrapper__optimizer__lr=0.0, param_scheduler=None, train_cfg__max_epochs=1)
@@ -94,3 +98,14 @@ def test_the_authors_and_timms_layout_gives_timms_features(options, tmp_path):
     torch.testing.assert_close(
         features[:, 0] if features.ndim == 3 else features, source.forward_features(images)[:, 0]
     )
+
+
+def test_a_head_inside_the_backbone_stays_new(tmp_path):
+    lenet = dict(type='ImageClassifier', backbone=dict(type='LeNet5', num_classes=7), head=dict(type='ClsHead'))
+    source = MODELS.build(lenet).state_dict()
+    torch.save(source, tmp_path / 'lenet.pth')
+    lenet['backbone']['num_classes'] = 3
+    model = MODELS.build(lenet)
+    PretrainedBackboneHook(tmp_path / 'lenet.pth').before_train(SimpleNamespace(model=model, iter=0))
+    new = [key for key, tensor in model.state_dict().items() if not torch.equal(tensor, source[key])]
+    assert new == ['backbone.classifier.2.weight', 'backbone.classifier.2.bias']
