@@ -18,6 +18,7 @@ from mmengine.registry import init_default_scope
 from mmpretrain.registry import DATASETS
 from torch.utils.data import DataLoader, Subset
 
+from mmet.engine.config.checks import explaining_mistakes
 from mmet.engine.config.reading import load_config
 from mmet.engine.planning.settings import build_model
 from mmet.errors import CheckpointError, SetupError
@@ -43,6 +44,7 @@ class SavedRun:
         data_root: The folder of the data, if it is not where the config says.
         samples: The most validation images to use. They are a fixed random choice.
         checkpoints: The most checkpoints to use. They are evenly spaced, with the first and the last.
+        val_split: The share of each training class that the run validated on, if its config does not say.
     """
 
     def __init__(
@@ -52,17 +54,19 @@ class SavedRun:
         data_root: str | None = None,
         samples: int = 5000,
         checkpoints: int = 20,
+        val_split: float | None = None,
     ) -> None:
         if samples < 4 or checkpoints < 1:
             raise SetupError(f'Use at least 4 samples and 1 checkpoint; got {samples} and {checkpoints}.')
         self.work_dir = Path(work_dir).expanduser()
         self.paths = _find_checkpoints(self.work_dir, checkpoints)
-        cfg = load_config(config or _find_config(self.work_dir), data_root=data_root)
+        self.cfg = cfg = load_config(config or _find_config(self.work_dir), data_root=data_root, val_split=val_split)
         if not cfg.get('val_dataloader'):
             raise SetupError(f'The config of {work_dir} has no val_dataloader, so there are no images to use.')
         init_default_scope('mmpretrain')
-        self.loader = _build_loader(cfg, samples)
-        self.model = build_model(cfg).to(get_device()).eval()
+        with explaining_mistakes(cfg):
+            self.loader = _build_loader(cfg, samples)
+            self.model = build_model(cfg).to(get_device()).eval()
 
     @property
     def samples(self) -> int:

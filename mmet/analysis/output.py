@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,6 +16,8 @@ from rich.cells import cell_len
 
 from mmet.errors import SetupError
 from mmet.files import atomic_write
+
+from .spreadsheet import csv_lines
 
 FORMAT_VERSION = 1
 
@@ -74,16 +74,9 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """Write rows that share their keys. Text that a spreadsheet would run gets a leading quote."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator='\n')
-    writer.writerow(rows[0])
-    for row in rows:
-        writer.writerow(
-            f"'{cell}" if isinstance(cell, str) and cell.startswith(('=', '+', '-', '@')) else cell
-            for cell in row.values()
-        )
+    lines = csv_lines([list(rows[0]), *(row.values() for row in rows)])
     with atomic_write(path) as file:
-        file.write(text.getvalue().encode())
+        file.write(''.join(lines).encode())
 
 
 def format_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,7 +25,7 @@ class View:
     """The image at one size.
 
     Attributes:
-        size: The side B.
+        size: The side B; the shorter one, if the image is not square.
         method: How it was shrunk.
         image: Its BGR pixels, as floats.
         error: The RMS difference from the exact crop, in grey levels, once both sample the same positions.
@@ -37,30 +37,37 @@ class View:
     error: float
 
 
-def view_stages(path: str | Path, sizes: Sequence[int]) -> list[View]:
-    """Bring an image's central square to the largest of ``sizes``, and shrink that to the others."""
+def view_stages(
+    path: str | Path, sizes: Sequence[int], shape_at: Callable[[int], tuple[int, int]] = lambda size: (size, size)
+) -> list[View]:
+    """Bring an image's centre to the largest of ``sizes``, and shrink that to the others.
+
+    ``shape_at`` gives the height and the width at a size.
+    """
     *smaller, final_size = sorted(set(sizes))
     if not smaller or smaller[0] < 2:
         raise SetupError(f'Give the final size and at least one smaller size, from 2 up; got {list(sizes)}.')
     image = LoadImage()(dict(img_path=Path(path).expanduser()))['img']
-    side = min(image.shape[:2])
-    top, left = ((length - side) // 2 for length in image.shape[:2])
-    full = resize_image(image[top : top + side, left : left + side], (final_size, final_size), 'bicubic')
+    final_shape = shape_at(final_size)
+    scale = min(np.divide(image.shape[:2], final_shape))
+    height, width = (max(round(side * scale), 1) for side in final_shape)
+    top, left = (image.shape[0] - height) // 2, (image.shape[1] - width) // 2
+    full = resize_image(image[top : top + height, left : left + width], final_shape, 'bicubic')
     views = []
     for size in smaller:
-        exact = LowFreqCrop(size)(dict(img=_to_cell_centers(full, size)))['img']
+        shape = shape_at(size)
+        exact = LowFreqCrop(shape)(dict(img=_to_cell_centers(full, shape)))['img']
         for method, transform in _METHODS.items():
-            small = transform(size)(dict(img=full))['img'].astype(np.float32)
+            small = transform(shape)(dict(img=full))['img'].astype(np.float32)
             error = 0.0 if transform is LowFreqCrop else float(np.sqrt(np.mean((small - exact) ** 2)))
             views.append(View(size, method, small, error))
     return [*views, View(final_size, 'full size', full.astype(np.float32), 0.0)]
 
 
-def _to_cell_centers(image: np.ndarray, size: int) -> np.ndarray:
+def _to_cell_centers(image: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Shift an image so that its exact crop, which pins the first pixel, samples where a resize does."""
-    side = len(image)
-    phase = np.exp(2j * np.pi * np.fft.fftfreq(side) * (side / size - 1) / 2)
-    spectrum = np.fft.fft2(image, axes=(0, 1)) * np.outer(phase, phase)[..., None]
+    rows, columns = (np.exp(1j * np.pi * np.fft.fftfreq(old) * (old / new - 1)) for old, new in zip(image.shape, shape))
+    spectrum = np.fft.fft2(image, axes=(0, 1)) * np.outer(rows, columns)[..., None]
     return np.fft.ifft2(spectrum, axes=(0, 1)).real.astype(np.float32)
 
 
@@ -83,18 +90,19 @@ def write_views(views: Sequence[View], out_dir: str | Path) -> Path:
         for axes in grid.flat:
             axes.set_axis_off()
         for view, (left, right) in zip(views, grid.reshape(-1, 2)):
-            _draw(left, right, view, views[-1].size)
+            _draw(left, right, view, views[-1].image.shape[:2])
         bar = grid[-1, 2].inset_axes((0.05, 0, 0.07, 1))
         canvas.colorbar(grid[0, 1].images[0], cax=bar, label='amplitude (dB)')
     return path
 
 
-def _draw(left: Axes, right: Axes, view: View, final_size: int) -> None:
+def _draw(left: Axes, right: Axes, view: View, final_shape: tuple[int, ...]) -> None:
     left.imshow(view.image[..., ::-1].clip(0, 255) / 255, interpolation='nearest')
     left.set_title(f'B = {view.size}, {view.method}', fontsize=10)
     # Every spectrum is drawn on the final size's plane, so that the part that a stage drops shows as empty.
-    before = final_size // 2 - view.size // 2
-    plane = np.pad(_amplitude(view.image), (before, final_size - view.size - before), constant_values=np.nan)
+    sides = list(zip(final_shape, view.image.shape))
+    margins = [(full // 2 - side // 2, (full + 1) // 2 - (side + 1) // 2) for full, side in sides]
+    plane = np.pad(_amplitude(view.image), margins, constant_values=np.nan)
     right.imshow(_decibels(plane), cmap='magma', vmin=_SPECTRUM_DB[0], vmax=_SPECTRUM_DB[1])
     right.set_axis_on()
     right.set(xticks=[], yticks=[], facecolor='0.92')
@@ -112,7 +120,8 @@ def _decibels(amplitude: np.ndarray) -> np.ndarray:
 
 def _by_radius(image: np.ndarray) -> list[float]:
     """The RMS amplitude on each ring of the spectrum, from radius 0 to B/2, in dB of a grey level."""
-    size = len(image)
-    radius = np.hypot(*(np.indices((size, size)) - size // 2)).round().astype(int).ravel()
+    size = min(image.shape[:2])
+    rows, columns = ((np.arange(side) - side // 2) * size / side for side in image.shape[:2])
+    radius = np.hypot(rows[:, None], columns).round().astype(int).ravel()
     power = np.bincount(radius, _amplitude(image).ravel() ** 2) / np.maximum(np.bincount(radius), 1)
     return _decibels(np.sqrt(power[: size // 2 + 1])).round(3).tolist()

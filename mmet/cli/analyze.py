@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -12,10 +11,13 @@ from mmet.analysis.frequencies import format_study, study_frequencies, write_stu
 from mmet.analysis.output import make_directory
 from mmet.analysis.similarity import compare_runs, format_similarity, write_similarity
 from mmet.analysis.stages import format_views, view_stages, write_views
-from mmet.curriculum import make_curriculum
+from mmet.curriculum import Curriculum, make_curriculum
+from mmet.engine.config.checks import explaining_mistakes
 from mmet.engine.config.reading import load_config
 from mmet.engine.planning.settings import PlanSettings, build_model
 from mmet.errors import SetupError
+
+from .options import add_data_arguments
 
 _say = partial(print, flush=True)
 
@@ -58,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add('--data-root', metavar='DIR', help='use DIR/val')
+    add_data_arguments(parser)
     add('--samples', type=int, default=5000, metavar='N', help='most validation images (default: %(default)s)')
     add(
         '--checkpoints',
@@ -71,7 +73,7 @@ def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _open(args: argparse.Namespace, work_dir: str, config: str | None) -> SavedRun:
-    saved = SavedRun(work_dir, config, args.data_root, args.samples, args.checkpoints)
+    saved = SavedRun(work_dir, config, args.data_root, args.samples, args.checkpoints, args.val_split)
     if len(saved.paths) < min(args.checkpoints, 4):
         _say(
             f'{work_dir} kept only {len(saved.paths)} of its checkpoints. To follow a whole run, train with '
@@ -86,7 +88,8 @@ def _out_dir(args: argparse.Namespace) -> Path:
 
 def _frequencies(args: argparse.Namespace) -> Path:
     saved, out_dir = _open(args, args.work_dir, args.config), _out_dir(args)
-    study = study_frequencies(saved, args.radii, _say)
+    with explaining_mistakes(saved.cfg):
+        study = study_frequencies(saved, args.radii, _say)
     print(format_study(study))
     return write_study(study, out_dir)
 
@@ -97,19 +100,22 @@ def _cka(args: argparse.Namespace) -> Path:
         raise SetupError(f'--config takes one config for both runs, or one for each; got {len(configs)}.')
     runs = _open(args, args.reference, configs[0]), _open(args, args.work_dir, configs[-1])
     out_dir = _out_dir(args)
-    similarity = compare_runs(*runs, _say)
+    with explaining_mistakes(runs[1].cfg):
+        similarity = compare_runs(*runs, _say)
     print(format_similarity(similarity))
     return write_similarity(similarity, out_dir)
 
 
 def _stages(args: argparse.Namespace) -> Path:
-    views = view_stages(args.image, args.sizes or _curriculum_sizes(args.config))
+    curriculum = _curriculum(args.config)
+    views = view_stages(args.image, args.sizes or curriculum.sizes, curriculum.shape)
     print(format_views(views))
     return write_views(views, args.out)
 
 
-def _curriculum_sizes(config: str | None) -> Sequence[int]:
+def _curriculum(config: str | None) -> Curriculum:
     if config is None:
-        return make_curriculum('et++').sizes
+        return make_curriculum('et++')
     cfg = load_config(config)
-    return PlanSettings.from_config(cfg).make_curriculum(build_model(cfg)).sizes
+    with explaining_mistakes(cfg):
+        return PlanSettings.from_config(cfg).make_curriculum(build_model(cfg))

@@ -10,6 +10,8 @@ from functools import partial
 
 from mmengine.dist import master_only
 
+from mmet.compat.configs import configs_dir
+from mmet.engine.config.reading import find_config
 from mmet.engine.launch.runner import leave_process_group
 from mmet.search import Search, SearchSettings
 from mmet.search.results import CONFIG_NAME, format_result
@@ -30,18 +32,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add('--baseline-accuracy', type=float, metavar='A', help='greedy: skip the baseline trial, and keep this')
     add('--data-fraction', type=float, default=1.0, metavar='F', help='share of the training images to use')
     add('--metric', help='the metric to maximise (default: accuracy/top1)')
+    add('--as-started', action='store_true', help='go on with the stored config, where this one differs')
     add('--dry-run', action='store_true', help='check the setup and state the cost, without any trial')
 
 
 def run(args: argparse.Namespace) -> None:
     settings = SearchSettings(**{field.name: getattr(args, field.name) for field in fields(SearchSettings)})
-    if args.data_root:  # So that curriculum.py trains from any directory.
-        args.data_root = os.path.abspath(os.path.expanduser(args.data_root))
-    cfg = options.read_config(args)
+    cfg = options.read_config(argparse.Namespace(**{**vars(args), 'fast': False}))  # That needs the curriculum first.
     options.apply_launch_arguments(cfg, args)
     work_dir = cfg.work_dir if args.work_dir else f'{cfg.work_dir.rstrip("/")}_{args.algorithm}_search'
     say = master_only(partial(print, flush=True))
-    search = Search(cfg, settings, work_dir, say)
+    is_shipped = find_config(args.config).resolve().is_relative_to(configs_dir().resolve())
+    shipped = (args.cfg_options or {}) if is_shipped else None
+    search = Search(cfg, settings, work_dir, say, fast=args.fast, as_started=args.as_started, shipped_options=shipped)
     say(search.describe())
     if not args.dry_run:
         try:

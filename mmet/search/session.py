@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from mmengine.config import Config
 from mmengine.dist import master_only
 
 from mmet.config_tree import type_name
 from mmet.engine.config.adapt import add_curriculum
+from mmet.engine.config.adapt.fast import use_fast_path
+from mmet.engine.config.checks import explaining_mistakes
 from mmet.engine.config.data_root import resolve_num_classes
 from mmet.engine.loop.train_loop import CurriculumTrainLoop
 
 from .algorithms import greedy_search, sequential_search
+from .identity import are_corrections, config_changes, restore
 from .ranks import on_first_rank
 from .results import SearchResult, write_result
 from .runners import check_setup
 from .space import SearchSettings, SearchSpace
+from .store import list_changes, read_stored
 from .trials import Trials
 
 
@@ -31,18 +36,31 @@ class Search:
         settings: What to search.
         work_dir: Where trials and results go. If it holds this search already, that one goes on.
         log: Is given each line of progress, on the first rank.
+        fast: Whether to turn the config to the fast path, once it has a curriculum.
+        as_started: Whether a search that ``work_dir`` holds goes on with its stored config, where ``cfg`` differs.
+        shipped_options: If ``cfg`` is a shipped config, the user's changes to it. A search that an earlier release
+            started then keeps the recipe of that release by itself.
     """
 
     def __init__(
-        self, cfg: Config, settings: SearchSettings, work_dir: str | Path, log: Callable[[str], None] = print
+        self,
+        cfg: Config,
+        settings: SearchSettings,
+        work_dir: str | Path,
+        log: Callable[[str], None] = print,
+        *,
+        fast: bool = False,
+        as_started: bool = False,
+        shipped_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.work_dir = Path(work_dir).expanduser()
         self._log = master_only(log)
         cfg = copy.deepcopy(cfg)
-        resolve_num_classes(cfg)
-        changes = _give_curriculum(cfg, settings)
-        self.space = SearchSpace(cfg, settings)
-        self.setup = check_setup(self.space)
+        changes = [*resolve_num_classes(cfg), *_give_curriculum(cfg, settings), *(use_fast_path(cfg) if fast else ())]
+        changes += _keep_stored_config(cfg, self.work_dir, as_started, shipped_options)
+        with explaining_mistakes(cfg):
+            self.space = SearchSpace(cfg, settings)
+            self.setup = check_setup(self.space)
         self.space.total_batch_size = self.setup.total_batch_size
         self._trials = Trials(self.space, self.setup, self.work_dir, self._log)
         for change in changes:
@@ -87,3 +105,20 @@ def _give_curriculum(cfg: Config, settings: SearchSettings) -> list[str]:
         return []
     options = {'max_epochs': loop['max_epochs']} if 'max_epochs' in loop else {}
     return add_curriculum(cfg, 'et++' if settings.sequential else 'et', options)
+
+
+def _keep_stored_config(
+    cfg: Config, work_dir: Path, asked: bool, shipped_options: Mapping[str, Any] | None
+) -> list[str]:
+    stored = on_first_rank(lambda: read_stored(work_dir))
+    inherits = stored.is_inherited and shipped_options is not None
+    if not (stored.identity and stored.has_work and (asked or inherits)):
+        return []
+    changes = config_changes(stored.identity, cfg)
+    if not changes or not (asked or are_corrections(changes, shipped_options or {})):
+        return []
+    restore(cfg, stored.identity)
+    return [
+        'The search keeps the config that it was started with, and passes over these changes:\n'
+        f'  {list_changes(changes)}\nTo search with them, give another --work-dir.'
+    ]

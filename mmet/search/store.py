@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,9 @@ from mmet.engine.checkpoints.files import POINTER
 from mmet.errors import SetupError
 
 from .algorithms import Sizes
+from .identity import as_stored, changes_between
 
-_UNSET = '(not set)'
+_FILE_NAME = 'trials.json'
 _MOST_CHANGES_SHOWN = 8
 
 
@@ -33,6 +34,23 @@ class Trial:
     wall_time: float
 
 
+@dataclass(frozen=True)
+class Stored:
+    """What a work directory holds of a search.
+
+    Attributes:
+        identity: The identity that it was started with.
+        trials: Its finished trials.
+        has_work: Whether there is anything to lose: a finished trial, or a checkpoint.
+        is_inherited: Whether a release that had other shipped recipes started it.
+    """
+
+    identity: dict[str, Any]
+    trials: dict[Sizes, Trial]
+    has_work: bool
+    is_inherited: bool
+
+
 class TrialStore:
     """A search's work directory: ``trials.json``, and a folder for each trial's log and checkpoints.
 
@@ -43,22 +61,28 @@ class TrialStore:
     """
 
     def __init__(self, work_dir: Path, identity: Mapping[str, Any]) -> None:
-        self.path = work_dir / 'trials.json'
-        self.identity = json.loads(json.dumps(identity, default=repr), parse_constant=str)
+        self.path = work_dir / _FILE_NAME
+        self.identity = as_stored(identity)
         self._folders = work_dir / 'trials'
-        stored_identity, self.trials = _read(self.path) if self.path.exists() else ({}, {})
-        changes = list(_changes(stored_identity, self.identity))
-        if changes and (self.trials or any(self._folders.glob('*/*.pth'))):
-            listed = '\n  '.join(changes[:_MOST_CHANGES_SHOWN]) if stored_identity else 'trials.json is gone'
-            raise SetupError(
-                f'{work_dir} holds a search whose config or settings have changed, so that its trials would '
-                f'not be comparable:\n  {listed}\nUndo the change to go on, or give another --work-dir.'
-            )
+        stored = read_stored(work_dir)
+        self.trials, self._is_inherited = stored.trials, stored.is_inherited and stored.has_work
+        if not stored.has_work or not (changes := changes_between(stored.identity, self.identity)):
+            return
+        listed, advice = 'trials.json is gone', 'Restore it'
+        if stored.identity:
+            listed, advice = list_changes(changes), 'Undo the change to go on'
+            if any('.' in change.path or change.path in ('param_scheduler', 'custom_hooks') for change in changes):
+                advice = 'To go on with the config that it was started with, add --as-started. Else undo the change'
+        raise SetupError(
+            f'{work_dir} holds a search whose config or settings have changed, so that its trials would '
+            f'not be comparable:\n  {listed}\n{advice}, or give another --work-dir.'
+        )
 
     def save(self) -> None:
         """Write ``trials.json``. A kill leaves either the old file or the new one."""
         make_directory(self.path.parent)
-        write_json(self.path, {'trials': list(map(asdict, self.trials.values())), 'identity': self.identity})
+        trials = list(map(asdict, self.trials.values()))
+        write_json(self.path, {'trials': trials, 'identity': self.identity, 'inherited': self._is_inherited})
 
     def folder(self, sizes: Sizes) -> Path:
         """The work directory of one trial."""
@@ -72,24 +96,24 @@ class TrialStore:
                 path.unlink(missing_ok=True)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[Sizes, Trial]]:
+def read_stored(work_dir: Path) -> Stored:
+    """Read the search in ``work_dir``, which may hold none."""
+    path, has_checkpoint = work_dir / _FILE_NAME, any(work_dir.glob('trials/*/*.pth'))
+    if not path.exists():
+        return Stored({}, {}, has_checkpoint, False)
     try:
         content = json.loads(path.read_text(encoding='utf-8-sig'))
         version = content['format_version']
         if version == FORMAT_VERSION:
-            trials = [Trial(**{**entry, 'sizes': tuple(entry['sizes'])}) for entry in content['trials']]
-            return dict(content['identity']), {trial.sizes: trial for trial in trials}
+            listed = (Trial(**{**entry, 'sizes': tuple(entry['sizes'])}) for entry in content['trials'])
+            trials = {trial.sizes: trial for trial in listed}
+            is_inherited = content.get('inherited', True)  # The first release did not write it.
+            return Stored(dict(content['identity']), trials, bool(trials) or has_checkpoint, is_inherited)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise SetupError(f'{path} is damaged ({error}). Mend it, or give another --work-dir.') from error
     raise SetupError(f'{path} has format version {version}. Upgrade mmet to go on with that search.')
 
 
-def _changes(old: Any, new: Any, path: str = '') -> Iterator[str]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for key in {**old, **new}:
-            yield from _changes(old.get(key, _UNSET), new.get(key, _UNSET), f'{path}.{key}' if path else key)
-    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
-        for index, (before, after) in enumerate(zip(old, new)):
-            yield from _changes(before, after, f'{path}.{index}')
-    elif old != new:
-        yield f'{path}: {old} -> {new}'
+def list_changes(changes: Sequence[Any]) -> str:
+    """The first few changes, each on an indented line."""
+    return '\n  '.join(map(str, changes[:_MOST_CHANGES_SHOWN]))

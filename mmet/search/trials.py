@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import signal
 import time
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +17,7 @@ from mmet.engine.checkpoints.files import list_checkpoints
 from mmet.errors import DivergedError
 
 from .algorithms import Sizes
+from .identity import identity_of
 from .loop import STAGE_CHECKPOINT
 from .ranks import on_first_rank
 from .runners import Setup, open_runner, trial_config
@@ -26,24 +25,6 @@ from .space import SearchSpace
 from .store import Trial, TrialStore
 
 _SECONDS_BETWEEN_LINES = 30
-# The parts of a config that a trial's result depends on, and the loader settings that it does not.
-_DECISIVE = (
-    'model',
-    'data_preprocessor',
-    'load_from',
-    'train_dataloader',
-    'train_cfg',
-    'optim_wrapper',
-    'param_scheduler',
-    'auto_scale_lr',
-    'efficient_conv_bn_eval',
-    'custom_hooks',
-    'randomness',
-    'val_dataloader',
-    'val_cfg',
-    'val_evaluator',
-)
-_SPEED_ONLY = ('num_workers', 'persistent_workers', 'pin_memory', 'prefetch_factor')
 
 
 class Trials:
@@ -56,7 +37,7 @@ class Trials:
     def __init__(self, space: SearchSpace, setup: Setup, work_dir: Path, log: Callable[[str], None]) -> None:
         self.used: list[Trial] = []
         self._space, self._setup, self._log = space, setup, log
-        self.store = on_first_rank(lambda: TrialStore(work_dir, _identity(space, setup)))
+        self.store = on_first_rank(lambda: TrialStore(work_dir, identity_of(space, setup)))
 
     def score(self, sizes: Sizes) -> float | None:
         """Return the accuracy of the trial of ``sizes``; None if it diverged."""
@@ -126,19 +107,3 @@ class _ProgressLines(Hook):
             loop = runner.train_loop
             steps = f'{loop.iter + 1 - loop.first_step:,} of {loop.end_step - loop.first_step:,}'
             self._log(f'  step {steps}, size {loop.step.size}, loss {float(outputs["loss"]):.3f}')
-
-
-def _identity(space: SearchSpace, setup: Setup) -> dict[str, Any]:
-    settings, given = space.settings, copy.deepcopy(space.cfg.to_dict())
-    for loader in ('train_dataloader', 'val_dataloader'):
-        given[loader] = {key: value for key, value in given[loader].items() if key not in _SPEED_ONLY}
-    given['train_cfg'].pop('total_batch_size', None)  # The setup holds it, whether or not the config does.
-    identity = dict(algorithm=settings.algorithm, stages=settings.stages, data_fraction=settings.data_fraction)
-    if settings.sequential:  # A greedy trial stands alone, so a search over other sizes can reuse it.
-        identity.update(sizes=space.candidates, finetune_epochs=space.finetune_epochs)
-    return {
-        **identity,
-        **asdict(setup),
-        **{key: given.get(key) for key in _DECISIVE},
-        'default_hooks.param_scheduler': given.get('default_hooks', {}).get('param_scheduler'),
-    }

@@ -1,156 +1,162 @@
-"""Pointing a config at a folder of data, and fitting its class count to that data."""
+"""``--data-root`` and ``--val-split``: find the datasets, decide on copies of them, and write those back."""
 
 from __future__ import annotations
 
+import copy
 import os
+from collections.abc import Iterator
 from typing import Any
 
 from mmengine.config import Config
 
-from mmet.config_tree import (
-    CLASS_PREPROCESSORS,
-    dicts_in,
-    is_pretraining,
-    preprocessor_of,
-    require_import,
-    source_datasets,
-    type_name,
-)
-from mmet.datasets.sources import FolderDataset
-from mmet.datasets.sources.layout import Split
+from mmet.config_tree import LOADERS, is_pretraining, preprocessor_of, require_import, type_name
+from mmet.datasets.packs import is_pack
+from mmet.datasets.sources.layout import Split, layout_of
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
-_SPLITS = {'train_dataloader': 'train', 'val_dataloader': 'val', 'test_dataloader': 'val'}
-_FOLDER_READERS = ('FolderDataset', 'ImageNet', 'ImageNet21k', 'CustomDataset')
-_RGB_READERS = ('CIFAR10', 'CIFAR100')
-_CARRIED_OVER = ('pipeline', 'indices', 'with_label', 'test_mode')
+from .channels import RGB_READERS
+from .class_count import count_folders, count_holders, count_on_disk, follow_the_head, set_count
+from .data.dividing import add_validation, divide
+from .data.finding import FOLDER_READERS, OUR_READERS, TRAIN, Source, find_sources, shared_home
+from .data.moving import check_moved, move, move_files, require_labels
+from .data.readers import choose_splits, our_reader
 
 
-def use_data_root(cfg: Config, root: str | os.PathLike[str], val_split: float | None = None) -> None:
-    """Point the loaders of ``cfg`` at ``root/train`` and ``root/val``, and take the classes from there.
+def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: float | None = None) -> list[str]:
+    """Point the loaders of ``cfg`` at the data in ``root``, and return what changed, a sentence each.
 
-    A dataset with a layout of its own (CIFAR, NABirds, COCO) keeps its reader and only moves to ``root``,
-    unless it is a classification set and ``root`` has a ``train`` folder.
+    Readers of class folders become ours, which know every layout and packs, and the class count follows the data.
+    A dataset with labels or a layout of its own keeps its reader, and only its paths move.
+
+    Args:
+        cfg: Changed in place.
+        root: The folder of the data, or a pack. None leaves the data where the config has it.
+        val_split: The share of each training class to validate on.
     """
-    root = os.path.expanduser(str(root))
-    train = Split.locate(root, 'train')
-    if not os.path.isdir(root):
-        train.require()
     classifies = is_pretraining(cfg)
-    for key, split in _SPLITS.items():
-        if not cfg.get(key):
-            continue
-        for dataset in list(source_datasets(cfg[key]['dataset'])):
-            if classifies and (type_name(dataset) in _FOLDER_READERS or os.path.isdir(train.folder)):
-                if type_name(dataset) in _RGB_READERS:
-                    preprocessor_of(cfg)['to_rgb'] = True  # Files load as BGR.
-                _read_folder(dataset, root, split)
-                if val_split is not None:
-                    dataset['val_split'] = val_split
-            else:
-                _move(dataset, cfg.get(key.replace('dataloader', 'evaluator')), root)
-        _refuse_duplicates(cfg[key]['dataset'], key)
-    if not _class_counts(cfg) and os.path.isdir(train.folder) and not class_folders(train.folder):
-        for dataset in _folder_datasets(cfg, 'train_dataloader'):
-            dataset['with_label'] = False
-    if names := _class_names(cfg, must_exist=True):
-        _set_num_classes(cfg, len(names))
+    if val_split is not None and not classifies:
+        raise SetupError('--val-split is for classification. Give this config a validation set of its own.')
+    changes = [] if val_split is None else add_validation(cfg)
+    loaders = [key for key in LOADERS if cfg.get(key) and isinstance(cfg[key].get('dataset'), dict)]
+    trees = {key: copy.deepcopy(cfg[key]['dataset']) for key in loaders}
+    before = find_sources(trees, classifies)
+    if not before:
+        raise SetupError('--data-root and --val-split need a config with a `dataset` in one of its loaders.')
+    types = [type_name(source.node) for source in before]
+
+    moves: dict[str, str] = {}
+    if root is not None:
+        root = os.path.abspath(os.path.expanduser(root))
+        moves = _decide(before, root, classifies, bool(count_holders(cfg)), val_split is not None)
+        _refuse_merging(before, find_sources(trees, classifies), val_split is not None)
+    if val_split is not None:
+        divide(trees, before, val_split)
+
+    for key, tree in trees.items():
+        cfg[key]['dataset'] = tree
+    after = find_sources(trees, classifies)
+    changes += _describe(before, types, after)
+    others = [cfg.get('val_evaluator'), cfg.get('test_evaluator'), (cfg.get('model') or {}).get('prototype')]
+    changes += [f'The evaluation reads {path}.' for path in dict.fromkeys(move_files(others, moves))]
+    if types[0] in RGB_READERS and after[0].reader in OUR_READERS:
+        preprocessor_of(cfg)['to_rgb'] = True
+        changes.append('The data preprocessor turns BGR, as files load, into RGB.')
+    if classifies and after[0].reader in FOLDER_READERS and count_holders(cfg):
+        count = count_on_disk(cfg, must_exist=True) if after[0].reader in OUR_READERS else count_folders(after[0])
+        changes += set_count(cfg, count) if count else ()
     require_import(cfg)
+    return changes
 
 
-def resolve_num_classes(cfg: Config) -> None:
+def resolve_num_classes(cfg: Config) -> list[str]:
     """Count the classes on disk if ``cfg.num_classes_from_data``; else refuse a head that has too few.
 
-    Absent data is left for the dataset to report, since planning and converting need none.
+    Absent data is left for the dataset to report, since planning and converting need none. Returns what changed.
     """
-    names = _class_names(cfg, must_exist=False)
-    if not names:
-        return
-    if cfg.get('num_classes_from_data'):
-        _set_num_classes(cfg, len(names))
-    elif (fewest := min(node['num_classes'] for node in _class_counts(cfg))) < len(names):
+    if not is_pretraining(cfg):
+        return []
+    count = count_on_disk(cfg, must_exist=False)
+    if count and cfg.get('num_classes_from_data'):
+        return list(set_count(cfg, count))
+    changes = list(follow_the_head(cfg))
+    if count and (fewest := min(node['num_classes'] for node in count_holders(cfg))) < count:
         raise SetupError(
-            f'The data has {len(names):,} classes, but the config has num_classes={fewest}. To take the '
+            f'The data has {count:,} classes, but the config has num_classes={fewest}. To take the '
             'count from the data, pass --data-root or put num_classes_from_data = True in the config.'
         )
+    return changes
 
 
-def _read_folder(dataset: dict[str, Any], root: str, split: str) -> None:
-    if type_name(dataset) != 'FolderDataset':
-        kept = {name: dataset[name] for name in _CARRIED_OVER if name in dataset}
-        pipeline = list(kept.get('pipeline', ()))
-        if not any('Load' in type_name(step) for step in pipeline):  # CIFAR's reader decodes for itself.
-            kept['pipeline'] = [dict(type='LoadImage'), *pipeline]
-        dataset.clear()
-        dataset.update(type='FolderDataset', **kept)
-    dataset['data_root'] = root
-    if not dataset.get('split'):
-        dataset['split'] = split
+def _decide(sources: list[Source], root: str, classifies: bool, has_head: bool, will_divide: bool) -> dict[str, str]:
+    """Give each dataset its reader and its place in ``root``. Return the new place of each old one."""
+    training = Split.locate(root, 'train')
+    if not os.path.isdir(root):
+        training.require()
+    home = shared_home(sources)
+    moves = {home: root}
+    splits = choose_splits(sources, home, root, will_divide) if classifies else None
+    if splits is None:
+        for source in sources:
+            moves |= move(source, home, root)
+    else:
+        if not is_pack(root) and layout_of(root) != 'splits' and not will_divide:
+            Split.locate(root, splits[0]).require()
+        unsorted = not has_head and os.path.isdir(training.folder) and not class_folders(training.folder)
+        for source, split in zip(sources, splits):
+            node = our_reader(source, data_root=root, split=split)
+            source.node.clear()
+            source.node.update(node, **({'with_label': False} if unsorted and source.loader == TRAIN else {}))
+    for source in sources:
+        move_files(source.node, moves, is_dataset=True)
+    if splits is None and classifies:
+        require_labels(sources, root)
+        for source in sources:
+            check_moved(source, root)
+    return moves
 
 
-def _move(dataset: dict[str, Any], evaluator: Any, root: str) -> None:
-    """Set ``data_root``, and move the paths that the config spelled out from the old one."""
-    old = str(dataset.get('data_root') or '').rstrip('/')
-    dataset['data_root'] = root
-    for node in dicts_in(evaluator):
-        if old and str(node.get('ann_file')).startswith(f'{old}/'):
-            node['ann_file'] = os.path.join(root, node['ann_file'][len(old) :].lstrip('/'))
+def _refuse_merging(before: list[Source], after: list[Source], will_divide: bool) -> None:
+    """Stop if datasets that differ would become the same one: counted twice, or both trained and scored on."""
+    for position, (old, new) in enumerate(zip(before, after)):
+        for other_old, other in zip(before[:position], after):
+            if other.place != new.place or other_old.place == old.place:
+                continue
+            if other.loader == new.loader:
+                count = sum(source.loader == new.loader for source in after)
+                problem = f'{new.loader} joins {count} datasets'
+            elif other.loader == TRAIN and not will_divide:
+                problem = f'{TRAIN} and {new.loader} read different data'
+            else:
+                continue
+            raise SetupError(
+                f'{problem}, and --data-root would make {_spelled(other_old)} and {_spelled(old)} the same one, '
+                f'{_spelled(new)}. Give it the folder that holds both, or set the data_root of each in the config.'
+            )
 
 
-def _refuse_duplicates(dataset: dict[str, Any], key: str) -> None:
-    sources = list(source_datasets(dataset))
-    if any(source in sources[:position] for position, source in enumerate(sources)):
-        raise SetupError(
-            f'{key} joins {len(sources)} datasets, and --data-root would make them the same one. '
-            'Set the data_root of each in the config.'
-        )
+def _describe(before: list[Source], types: list[str], after: list[Source]) -> Iterator[str]:
+    lines: dict[str, list[str]] = {}
+    for loader in dict.fromkeys(source.loader for source in after):
+        olds = [(old, kind) for old, kind in zip(before, types) if old.loader == loader]
+        for (old, kind), new in zip(olds, (source for source in after if source.loader == loader)):
+            reader = type_name(new.node)
+            was = f'{kind} on {_spelled(old)}' if kind != reader else _spelled(old)
+            now = f'{reader} reads {_spelled(new)}{_side(new.node)}'
+            lines.setdefault(f'{now}, in place of {was}.' if was != _spelled(new) else f'{now}.', []).append(loader)
+    return (f'{", ".join(dict.fromkeys(loaders))}: {line}' for line, loaders in lines.items())
 
 
-def _folder_datasets(cfg: Config, key: str) -> list[dict[str, Any]]:
-    sources = source_datasets(cfg[key]['dataset']) if cfg.get(key) else ()
-    return [dataset for dataset in sources if type_name(dataset) == 'FolderDataset']
+def _spelled(source: Source) -> str:
+    """Where a dataset reads, for a message."""
+    if source.reader in OUR_READERS and source.node.get('data_root') == source.root and source.root:
+        if source.reader == 'PackedDataset' or source.node.get('val_split'):
+            return source.root
+        return Split.locate(source.root, source.split, ''.join(source.prefixes[:1]), source.ann_file).source
+    return source.path(source.ann_file) if source.ann_file else source.folder
 
 
-def _class_names(cfg: Config, must_exist: bool) -> tuple[str, ...]:
-    """Return the classes of the first split on disk; nothing where the model or the data has none."""
-    datasets = [
-        FolderDataset(**{**_arguments(dataset), 'pipeline': (), 'lazy_init': True})
-        for key in _SPLITS
-        for dataset in _folder_datasets(cfg, key)
-        if dataset.get('with_label', True)
-    ]
-    present = [dataset for dataset in datasets if dataset.split.exists()]
-    if must_exist and datasets and not present:
-        datasets[0].split.require()
-    return present[0].class_names() if present and _class_counts(cfg) else ()
-
-
-def _arguments(dataset: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in dataset.items() if name not in ('type', '_scope_')}
-
-
-def _class_counts(cfg: Config) -> list[dict[str, Any]]:
-    """Return the parts of the config that hold the class count; none if the model has no class head."""
-    model = cfg.get('model') or {}
-    # A backbone's own num_classes counts only where no head follows it.
-    parts = [part for name, part in model.items() if name not in ('backbone', 'target_generator')]
-    nodes = [node for node in dicts_in(parts) if (node.get('num_classes') or 0) > 0]
-    if type_name(model.get('head')) == 'ClsHead' or not model.get('head'):
-        nodes += [node for node in (model, model.get('backbone') or {}) if (node.get('num_classes') or 0) > 0]
-    if not nodes:
-        return []
-    others = [cfg.get(key) for key in ('data_preprocessor', 'val_evaluator', 'test_evaluator')]
-    return nodes + [node for node in dicts_in(others) if node.get('num_classes')]
-
-
-def _set_num_classes(cfg: Config, count: int) -> None:
-    for node in _class_counts(cfg):
-        node['num_classes'] = count
-    preprocessor = preprocessor_of(cfg)
-    if preprocessor and type_name(preprocessor) in ('', *CLASS_PREPROCESSORS):
-        preprocessor['num_classes'] = count  # Mixup needs it, whether or not the config gave one.
-    for node in dicts_in([cfg.get(key) for key in ('model', 'val_evaluator', 'test_evaluator')]):
-        if 'topk' in node and (type_name(node) == 'Accuracy' or type_name(node).endswith('ClsHead')):
-            ranks = node['topk'] if isinstance(node['topk'], (list, tuple)) else [node['topk']]
-            node['topk'] = tuple(k for k in ranks if k <= count) or (1,)
+def _side(node: dict[str, Any]) -> str:
+    if share := node.get('val_split'):
+        return f' ({share if node["split"] == "val" else 1 - share:.0%} of each class)'
+    return f' (its {node["split"]} split)' if type_name(node) == 'PackedDataset' else ''

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,11 @@ from mmet.errors import MmetError, SetupError
 
 from .adapt import add_curriculum
 from .adapt.fast import use_fast_path
+from .channels import fit_channels
+from .checks import explaining_mistakes
 from .data_root import resolve_num_classes, use_data_root
+from .overrides import apply_options, flatten, misspelt_settings
+from .pure_python import name_types
 
 
 def find_config(name: str | os.PathLike) -> Path:
@@ -26,7 +31,12 @@ def find_config(name: str | os.PathLike) -> Path:
     if path.is_file():
         return path
     if '::' in text:
-        path = Path(Config._get_cfg_path(text, '')[0])
+        try:
+            path = Path(Config._get_cfg_path(text, '')[0])
+        except MmetError:
+            raise
+        except Exception as error:  # mmengine has an error of another kind for each way to get it wrong.
+            raise SetupError(f'There is no config {text}: {error}') from error
     elif not path.is_absolute():
         path = configs_dir().joinpath(*path.parts[path.parts[:1] == ('configs',) :])
     if not path.is_file():
@@ -45,22 +55,23 @@ def load_config(
 ) -> Config:
     """Read a config and apply ``--cfg-options``, ``--data-root``, ``--val-split``, ``--curriculum`` and ``--fast``."""
     cfg = _read(find_config(path))
-    options = dict(cfg_options or {})
-    # The schedulers were written for the file's own epochs, so --curriculum has to see those first.
-    held_back = [key for key in options if curriculum is not None and key.startswith('train_cfg.')]
-    loop_options = {key.removeprefix('train_cfg.'): options.pop(key) for key in held_back}
-    cfg.merge_from_dict(options)
-    if data_root is not None:
-        use_data_root(cfg, data_root, val_split)
-    elif val_split is not None:
-        raise SetupError('--val-split needs --data-root DIR.')
-    if curriculum is not None:
-        changes = add_curriculum(cfg, curriculum, loop_options)
-        if int(os.environ.get('RANK', os.environ.get('SLURM_PROCID', 0))) == 0:
-            print(f'--curriculum {curriculum} changed:', *changes, sep='\n  - ', file=sys.stderr)
-    if fast:
-        use_fast_path(cfg)
-    resolve_num_classes(cfg)
+    with explaining_mistakes(cfg):
+        name_types(cfg)
+        options = flatten(cfg_options or {}, 'train_cfg')
+        # The schedulers were written for the file's own epochs, so --curriculum has to see those first.
+        held_back = [key for key in options if curriculum is not None and _is_for_the_new_loop(key)]
+        loop_options = {key: options.pop(key) for key in held_back}
+        _report('Warning', [*misspelt_settings(cfg), *apply_options(cfg, options)])
+        if data_root is not None or val_split is not None:
+            flags = [flag for flag, value in (('--data-root', data_root), ('--val-split', val_split)) if value]
+            _report(f'{" and ".join(flags)} changed', use_data_root(cfg, data_root, val_split))
+        if curriculum is not None:
+            changes = add_curriculum(cfg, curriculum, _loop_arguments(cfg, loop_options))
+            _report(f'--curriculum {curriculum} changed', changes)
+        if fast:
+            _report('--fast changed', use_fast_path(cfg))
+        _report('For the one-channel model', fit_channels(cfg))
+        _report('For the number of classes', resolve_num_classes(cfg))
     return cfg
 
 
@@ -70,6 +81,23 @@ def default_work_dir(path: str | os.PathLike, curriculum: str | None = None) -> 
     shipped = configs_dir().resolve()
     folder = file.parent.relative_to(shipped) if file.is_relative_to(shipped) else file.parent.name
     return str(Path('work_dirs', folder, f'{file.stem}_{curriculum}' if curriculum else file.stem))
+
+
+def _is_for_the_new_loop(key: str) -> bool:
+    root, *rest = key.split('.')
+    return root == 'train_cfg' and bool(rest) and rest[0] not in ('type', 'by_epoch', 'max_iters', '_delete_')
+
+
+def _loop_arguments(cfg: Config, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The whole new value of each argument of the loop that ``options`` reach into."""
+    changed = Config(dict(train_cfg=copy.deepcopy(cfg.get('train_cfg'))))
+    apply_options(changed, options)
+    return {name: changed.train_cfg[name] for name in (key.split('.')[1] for key in options)}
+
+
+def _report(title: str, lines: Sequence[str]) -> None:
+    if lines and int(os.environ.get('RANK', os.environ.get('SLURM_PROCID', 0))) == 0:
+        print(f'{title}:', *lines, sep='\n  - ', file=sys.stderr)
 
 
 def _read(path: Path) -> Config:
@@ -83,5 +111,7 @@ def _read(path: Path) -> Config:
         raise SetupError(
             str(cause) if cause else f'Cannot read the config {path}: {error.__cause__ or error}'
         ) from error
-    except (SyntaxError, NameError, UnicodeError, OSError, KeyError, TypeError) as error:
+    except MmetError:
+        raise
+    except Exception as error:  # A config is a program, and can raise anything.
         raise SetupError(f'Cannot read the config {path}: {type(error).__name__}: {error}') from error

@@ -23,8 +23,8 @@ def test_swin_gets_the_papers_order_and_keeps_its_recipe():
     cfg, before = stock(SWIN), stock(SWIN)
     changes = ' '.join(add_curriculum(cfg, 'et++'))
     assert steps(cfg) == [
-        *('LoadImageFromFile', 'RandomResizedCrop', 'RandomFlip', 'CurriculumRandAugment'),
-        *('LanczosLowFreqResize', 'RandomErasing', 'PackInputs'),
+        *('LoadResizedCrop', 'FastRandomFlip', 'CurriculumRandAugment'),
+        *('LanczosLowFreqResize', 'FastRandomErasing', 'FastPackInputs'),
     ]
     assert cfg.train_pipeline == cfg.train_dataloader.dataset.pipeline
     assert cfg.model.backbone == dict(before.model.backbone, type='AdaptiveSwinTransformer')
@@ -132,7 +132,7 @@ def test_a_shipped_config_becomes_its_sibling(old, new):
 @pytest.mark.parametrize(
     'name, change, message',
     [
-        (RESNET, {'train_dataloader.dataset.pipeline.1': dict(type='Resize', scale=(64, 32))}, 'square'),
+        (RESNET, {'train_dataloader.dataset.pipeline.1.scale': 22.4}, 'whole number of pixels'),
         (RESNET, {'train_dataloader.dataset.pipeline.1.type': 'MyCrop'}, 'train_cfg.final_size=SIZE'),
         (RESNET, {'train_cfg.type': 'MyLoop'}, 'would replace the loop MyLoop'),
         (RESNET, {'default_scope': 'mmdet'}, 'is for mmdet'),

@@ -6,15 +6,20 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mmengine.config import Config
+from mmpretrain.registry import MODELS
 
-from mmet.config_tree import is_pretraining, require_import, type_name
+from mmet.config_tree import is_pretraining, known_name, require_import, type_name
 from mmet.curriculum import PRESET_NAMES
 from mmet.curriculum.presets import PAPER_SIZE
 from mmet.errors import SetupError
+from mmet.functional import as_shape
 
+from .equivalents import use_equivalents
 from .pipeline import adapt_pipelines, find_final_size, settle_pipeline
 from .schedule import LOOP, adapt_schedule
 
+#: Stock backbones that take one size only, and their subclasses that take any.
+ADAPTIVE_BACKBONES = {'SwinTransformer': 'AdaptiveSwinTransformer'}
 _CONVNEXT_MIN_SIZE = 160
 _DISTILLING_HEADS = ('EfficientFormerClsHead', 'LeViTClsHead')
 
@@ -33,11 +38,13 @@ def add_curriculum(cfg: Config, name: str, loop_options: Mapping[str, Any] | Non
     _check(cfg, name)
     if type_name(cfg.train_cfg) == LOOP and cfg.train_cfg.get('curriculum', 'et++') == name:
         cfg.train_cfg.update(options)
-        return [f'The config already trains under {name!r}.']
+        require_import(cfg)
+        return [f'The config already trains under {name!r}.', *use_equivalents(cfg, ramp_too=False)]
     changes = list(settle_pipeline(cfg))
     final_size = options.get('final_size') or cfg.train_cfg.get('final_size') or find_final_size(cfg)
     changes += adapt_schedule(cfg, name, {**options, 'final_size': final_size})
     changes += adapt_pipelines(cfg, name)
+    changes += use_equivalents(cfg)
     changes += _adapt_backbone(cfg, name)
     changes += _adapt_sampler(cfg.train_dataloader)
     changes += _add_missing_loops(cfg)
@@ -49,7 +56,8 @@ def _check(cfg: Config, name: str) -> None:
     if name not in PRESET_NAMES:
         raise SetupError(f'--curriculum is one of {", ".join(PRESET_NAMES)}, not {name!r}.')
     if not is_pretraining(cfg):
-        raise SetupError(f'--curriculum is for MMPretrain configs, and this one is for {cfg.default_scope}.')
+        toolbox = cfg.get('default_scope') or 'another toolbox'
+        raise SetupError(f'--curriculum is for MMPretrain configs, and this one is for {toolbox}.')
     if missing := [key for key in ('model', 'train_dataloader', 'train_cfg') if not cfg.get(key)]:
         raise SetupError(f'--curriculum needs a config that trains, and this one has no {missing[0]}.')
     if type_name(cfg.model.get('backbone')) == 'MAEViT':
@@ -64,15 +72,15 @@ def _check(cfg: Config, name: str) -> None:
 
 def _adapt_backbone(cfg: Config, name: str) -> Iterator[str]:
     backbone, loop = cfg.model.get('backbone'), cfg.train_cfg
-    if type_name(backbone) == 'SwinTransformer':
-        backbone['type'] = 'AdaptiveSwinTransformer'
-        yield 'SwinTransformer becomes AdaptiveSwinTransformer: the same weights, with windows that follow B.'
-    # DaViT never shifts its windows, so this leaves it the same at the final size. Swin V2 would change.
+    if (stock := type_name(backbone)) in ADAPTIVE_BACKBONES and known_name(backbone, MODELS):
+        backbone['type'] = ADAPTIVE_BACKBONES[stock]
+        yield f'{stock} becomes {backbone["type"]}: the same weights, in layers that follow B.'
+    # DaViT never shifts its windows, so this leaves it the same at the final size.
     if type_name(backbone) == 'DaViT' and not backbone.get('pad_small_map'):
         backbone['pad_small_map'] = True
         yield 'DaViT pads feature maps that are smaller than its window (pad_small_map).'
-    lifts = name == 'et++' and 'min_size' not in loop and loop['final_size'] >= PAPER_SIZE
-    if type_name(backbone) == 'ConvNeXt' and lifts:
+    lifts = type_name(backbone) == 'ConvNeXt' and name == 'et++' and 'min_size' not in loop
+    if lifts and min(as_shape(loop['final_size'], 'final_size')) >= PAPER_SIZE:
         loop['min_size'] = _CONVNEXT_MIN_SIZE
         yield f'ConvNeXt starts at {_CONVNEXT_MIN_SIZE}, as in the paper (train_cfg.min_size).'
 

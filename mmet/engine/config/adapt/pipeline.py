@@ -7,24 +7,27 @@ from collections.abc import Iterator
 from typing import Any
 
 from mmengine.config import Config
+from mmpretrain.registry import TRANSFORMS
 
-from mmet.config_tree import CLASS_PREPROCESSORS, dicts_in, preprocessor_of, source_datasets, type_name
+from mmet.config_tree import CLASS_PREPROCESSORS, datasets_of, dicts_in, known_name, preprocessor_of, type_name
 from mmet.errors import SetupError
 
 Transform = dict[str, Any]
 
-_SHRINKERS = ('LanczosLowFreqResize', 'LowFreqCrop', 'PlainDownsample')
-_FAST_LOADER = 'LoadLowFreqResizedCrop'
+SHRINKERS = ('LanczosLowFreqResize', 'LowFreqCrop', 'PlainDownsample')
+FAST_LOADER = 'LoadLowFreqResizedCrop'
 #: The argument that gives the size of a transform's output.
 _SIZE_ARGUMENTS = {
     **dict.fromkeys(('RandomResizedCrop', 'EfficientNetRandomCrop', 'LoadResizedCrop', 'Resize'), 'scale'),
     **dict.fromkeys(('RandomCrop', 'CenterCrop', 'EfficientNetCenterCrop'), 'crop_size'),
-    **dict.fromkeys(('MAERandomResizedCrop', 'Pad', _FAST_LOADER, *_SHRINKERS), 'size'),
-    **{f'torchvision/{name}': 'size' for name in ('RandomResizedCrop', 'RandomCrop', 'CenterCrop')},
+    **dict.fromkeys(('MAERandomResizedCrop', 'Pad', FAST_LOADER, *SHRINKERS), 'size'),
+    **{f'torchvision/{name}': 'size' for name in ('RandomResizedCrop', 'RandomCrop', 'CenterCrop', 'Resize')},
 }
+#: mmcv's transforms take (width, height). MMPretrain's, torchvision's and ours take (height, width).
+_WIDTH_FIRST = ('Resize', 'CenterCrop', 'Pad')
 _TO_ARRAY = ('PILToNumpy', 'ToNumpy')
 _FROM_ARRAY = ('NumpyToPIL', 'ToPIL', 'ToTensor', 'ImageToTensor', 'torchvision/ToTensor', 'Transpose')
-_FIXED_AUGMENTS = ('AutoAugment', 'TrivialAugmentWide', 'AugMix', 'torchvision/RandAugment')
+_FIXED_AUGMENTS = ('AutoAugment', 'TrivialAugmentWide', 'AugMix')
 
 
 def settle_pipeline(cfg: Config) -> Iterator[str]:
@@ -45,19 +48,21 @@ def settle_pipeline(cfg: Config) -> Iterator[str]:
         yield "The curriculum takes the place of SwitchRecipeHook's pipelines, and works on the last of them."
 
 
-def find_final_size(cfg: Config) -> int:
-    """Return the side of the images that the training pipelines give."""
-    shapes = {_last_resize(dataset['pipeline'])[1] for dataset in _datasets(cfg)}
+def find_final_size(cfg: Config) -> int | tuple[int, int]:
+    """Return the side of the images that the training pipelines give, or their height and width if these differ."""
+    shapes = [last_resize(dataset['pipeline'])[1] for dataset in _datasets(cfg)]
     if None in shapes:
         raise SetupError(
             'Cannot tell the input size from the training pipeline, which has no crop that mmet knows. '
-            'Add --cfg-options train_cfg.final_size=SIZE.'
+            'Add --cfg-options train_cfg.final_size=SIZE, or "train_cfg.final_size=(HEIGHT,WIDTH)".'
         )
-    sides = {side for shape in shapes for side in shape or ()}
-    if len(sides) > 1:
-        found = ' and '.join(sorted('×'.join(map(str, shape or ())) for shape in shapes))
-        raise SetupError(f'A curriculum needs square inputs of one size, and the training crop gives {found}.')
-    return sides.pop()
+    (height, width), *others = sorted(set(filter(None, shapes)))
+    if others:
+        raise SetupError(
+            f'A curriculum needs inputs of one size, and the training datasets give {height}×{width} and '
+            f'{others[0][0]}×{others[0][1]}. Give their last crops the same size.'
+        )
+    return height if height == width else (height, width)
 
 
 def adapt_pipelines(cfg: Config, name: str) -> list[str]:
@@ -69,14 +74,13 @@ def adapt_pipelines(cfg: Config, name: str) -> list[str]:
     for dataset in _datasets(cfg):
         pipeline = copy.deepcopy(list(dataset['pipeline']))
         changes += _ramp(pipeline) if name != 'baseline' else ()
-        if any(_follows_stage(step, _FAST_LOADER) for step in pipeline):
+        if any(follows_stage(step, FAST_LOADER) for step in pipeline):
             on_batch = False
-            changes.append(f'{_FAST_LOADER} stays: it already gives the size of the stage.')
+            changes.append(f'{FAST_LOADER} stays: it already gives the size of the stage.')
         else:
             changes += _shrink(pipeline, shrinker)
         dataset['pipeline'] = pipeline
-    if 'train_pipeline' in cfg:
-        cfg['train_pipeline'] = copy.deepcopy(_datasets(cfg)[0]['pipeline'])
+    mirror_train_pipeline(cfg)
     if on_batch:
         preprocessor.update(type='CurriculumDataPreprocessor', low_freq_crop=True)
         changes.append('CurriculumDataPreprocessor crops the low frequencies of each batch, on the device.')
@@ -86,8 +90,16 @@ def adapt_pipelines(cfg: Config, name: str) -> list[str]:
     return list(dict.fromkeys(changes))
 
 
+def mirror_train_pipeline(cfg: Config) -> None:
+    """Keep the variable ``train_pipeline``, which people read in the saved config, true to the one in use."""
+    if 'train_pipeline' in cfg and (datasets := datasets_of(cfg, 'train_dataloader')) and 'pipeline' in datasets[0]:
+        cfg['train_pipeline'] = copy.deepcopy(datasets[0]['pipeline'])
+
+
 def _datasets(cfg: Config) -> list[dict[str, Any]]:
-    datasets = list(source_datasets(cfg.train_dataloader['dataset']))
+    datasets = datasets_of(cfg, 'train_dataloader')
+    if not datasets:
+        raise SetupError('--curriculum needs a `dataset` in train_dataloader.')
     for dataset in datasets:
         if not dataset.get('pipeline'):
             raise SetupError(f'--curriculum needs a `pipeline` in the training dataset {type_name(dataset)}.')
@@ -105,18 +117,19 @@ def _can_crop(cfg: Config, preprocessor: dict[str, Any]) -> bool:
 def _ramp(pipeline: list[Transform]) -> Iterator[str]:
     steps = list(dicts_in(pipeline))
     for step in steps:
-        if type_name(step) == 'RandAugment':
+        name = type_name(step)
+        if name == 'RandAugment' and known_name(step, TRANSFORMS):
             step['type'] = 'CurriculumRandAugment'
-            level = step['magnitude_level']
-            yield f'RandAugment becomes CurriculumRandAugment: its magnitude rises from 0 to {level:g}.'
-        elif type_name(step).endswith(_FIXED_AUGMENTS):
-            yield f'{type_name(step)} stays at full strength: only RandAugment has a magnitude to ramp.'
+            level = step.get('magnitude_level')
+            yield f'RandAugment becomes CurriculumRandAugment: its magnitude rises from 0 to {level}.'
+        elif name.endswith((*_FIXED_AUGMENTS, 'RandAugment')) and name != 'CurriculumRandAugment':
+            yield f"{name} stays at full strength: only MMPretrain's RandAugment has a magnitude to ramp."
     if not any(type_name(step).endswith(('RandAugment', *_FIXED_AUGMENTS)) for step in steps):
         yield 'The pipeline has no RandAugment and gets none: only the size follows the curriculum.'
 
 
 def _shrink(pipeline: list[Transform], shrinker: str | None) -> Iterator[str]:
-    for step in [step for step in pipeline if _follows_stage(step, *_SHRINKERS)]:
+    for step in [step for step in pipeline if follows_stage(step, *SHRINKERS)]:
         if type_name(step) == shrinker:
             return
         pipeline.remove(step)
@@ -127,32 +140,56 @@ def _shrink(pipeline: list[Transform], shrinker: str | None) -> Iterator[str]:
         yield f'{shrinker} joins the pipeline after {type_name(pipeline[position - 1])}.'
 
 
-def _follows_stage(step: Transform, *kinds: str) -> bool:
+def follows_stage(step: Transform, *kinds: str) -> bool:
+    """Whether ``step`` is one of ``kinds``, and takes its size from the stage."""
     return type_name(step) in kinds and step.get('size') is None
+
+
+def array_places(pipeline: list[Transform]) -> list[int]:
+    """The positions, after the last crop and up to the packing, at which the image is a NumPy array."""
+    names = [type_name(step) for step in pipeline]
+    end = next((place for place, name in enumerate(names) if 'Pack' in name or name == 'Collect'), len(names))
+    places = []
+    for position in range(max(last_resize(pipeline)[0] + 1, 1), end + 1):
+        conversions = [name for name in names[:position] if name in _TO_ARRAY + _FROM_ARRAY]
+        if not conversions or conversions[-1] in _TO_ARRAY:
+            places.append(position)
+    return places
 
 
 def _place_to_shrink(pipeline: list[Transform]) -> int:
     """The paper's order: crop and augment at full size, shrink, erase, pack."""
-    names = [type_name(step) for step in pipeline]
-    end = next((place for place, name in enumerate(names) if 'Pack' in name or name == 'Collect'), len(names))
-    while end and names[end - 1].endswith('RandomErasing'):
-        end -= 1
-    for position in range(end, _last_resize(pipeline)[0], -1):
-        conversions = [name for name in names[:position] if name in _TO_ARRAY + _FROM_ARRAY]
-        if position and (not conversions or conversions[-1] in _TO_ARRAY):
-            return position
-    raise SetupError(
-        'After its last crop the training pipeline never holds the image as a NumPy array, so there is no '
-        'place to shrink it. Put PILToNumpy after the crop.'
-    )
+    places = array_places(pipeline)
+    if not places:
+        raise SetupError(
+            'After its last crop the training pipeline never holds the image as a NumPy array, so there is no '
+            'place to shrink it. Put PILToNumpy after the crop.'
+        )
+    before_erasing = (at for at in reversed(places) if not type_name(pipeline[at - 1]).endswith('RandomErasing'))
+    return next(before_erasing, places[0])
 
 
-def _last_resize(pipeline: list[Transform]) -> tuple[int, tuple[int, ...] | None]:
-    """Return the position of the last transform that fixes the size, and the two sides that it gives."""
+def last_resize(pipeline: list[Transform]) -> tuple[int, tuple[int, int] | None]:
+    """Return the position of the last transform that fixes the size, and the height and the width that it gives."""
     for position in reversed(range(len(pipeline))):
-        for step in dicts_in(pipeline[position]):
-            size = step.get(_SIZE_ARGUMENTS.get(type_name(step), ''))
-            size = size or {'LoadResizedCrop': 224, _FAST_LOADER: step.get('final_size')}.get(type_name(step))
-            if size and not step.get('keep_ratio'):
-                return position, (size, size) if isinstance(size, int) else tuple(size)
+        for step in reversed(list(dicts_in(pipeline[position]))):
+            if shape := _fixed_shape(step):
+                return position, shape
     return -1, None
+
+
+def _fixed_shape(step: Transform) -> tuple[int, int] | None:
+    name = type_name(step)
+    if name not in _SIZE_ARGUMENTS or step.get('keep_ratio'):
+        return None
+    if step.get('height') and step.get('width'):  # Inside Albumentations.
+        return step['height'], step['width']
+    size = step.get(_SIZE_ARGUMENTS[name]) or {'LoadResizedCrop': 224, FAST_LOADER: step.get('final_size')}.get(name)
+    sides: list[Any] = list(size) if isinstance(size, (list, tuple)) else [size]
+    if not size or (name == 'torchvision/Resize' and len(sides) == 1):  # That fixes the short side alone.
+        return None
+    if name == 'RandomResizedCrop' and 'size' in step:  # Albumentations' own, whose `scale` is a range of areas.
+        sides = list(step['size'])
+    if len(sides) > 2 or not all(isinstance(side, int) and side > 0 for side in sides):
+        raise SetupError(f'{name} in the pipeline has the size {size!r}. Give it a whole number of pixels, or two.')
+    return (sides[-1], sides[0]) if name in _WIDTH_FIRST else (sides[0], sides[-1])

@@ -1,0 +1,60 @@
+"""Running the checks at the right moments of a Runner's start."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mmengine.hooks import Hook
+from mmengine.runner import BaseLoop
+from mmpretrain.models import ImageClassifier
+
+from mmet.config_tree import is_known
+from mmet.engine.model_parts import unwrap
+
+from .explaining import explaining_mistakes
+from .samples import check_files, check_labels
+from .validation import try_validation
+
+
+@contextmanager
+def checking_first(runner: Any) -> Iterator[None]:
+    """Put this around ``runner.train()`` or ``runner.test()``.
+
+    The data and the validation are tried before the first step, and any error until that step is over becomes
+    one message. A later error is no mistake of the setup, and keeps its traceback.
+    """
+    hook = next((hook for hook in runner.hooks if isinstance(hook, FirstChecksHook)), None)
+    if hook is None:
+        runner.register_hook(hook := FirstChecksHook())
+    hook.stepped = False
+    with explaining_mistakes(runner.cfg, active=lambda: not hook.stepped):
+        yield
+
+
+class FirstChecksHook(Hook):
+    """Checks the samples once the loops are built, and the validation once the weights are loaded."""
+
+    priority = 'HIGH'  # After the run's state is in the message hub, and before users' hooks start to watch.
+    stepped = False
+
+    def before_run(self, runner: Any) -> None:
+        model = unwrap(runner.model)
+        head = getattr(model, 'head', None)
+        count = getattr(head, 'num_classes', None)
+        is_plain = isinstance(model, ImageClassifier) and is_known(type(model)) and is_known(type(head))
+        for split in ('train', 'val', 'test'):
+            loop = getattr(runner, f'_{split}_loop')  # The public property would build a loop that is not in use.
+            if not isinstance(loop, BaseLoop) or (dataset := getattr(loop.dataloader, 'dataset', None)) is None:
+                continue
+            check_files(dataset, f'{split}_dataloader')
+            metrics = getattr(getattr(loop, 'evaluator', None), 'metrics', ())
+            if is_plain and isinstance(count, int) and count > 1 and all(is_known(type(m)) for m in metrics):
+                check_labels(dataset, f'{split}_dataloader', count)
+
+    def before_train(self, runner: Any) -> None:
+        try_validation(runner)
+
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+        self.stepped = True

@@ -1,0 +1,143 @@
+"""When our own readers can stand in for a config's, and which split each then reads."""
+
+from __future__ import annotations
+
+import os
+import re
+from typing import Any
+
+from mmengine.registry import DefaultScope
+from mmpretrain.datasets.custom import find_folders
+from mmpretrain.registry import DATASETS
+
+from mmet.config_tree import type_name
+from mmet.datasets.packs import is_pack
+from mmet.datasets.sources.layout import Split, layout_of
+from mmet.datasets.sources.scan import class_folders
+from mmet.errors import SetupError
+
+from .finding import FOLDER_READERS, OUR_READERS, PLACE_ARGUMENTS, TEST, TRAIN, VAL, Source
+from .moving import find_under
+
+#: Public sets with a layout of their own and one label an image. Their configs are often borrowed for other data.
+_PUBLISHED = (
+    *('CIFAR10', 'CIFAR100', 'MNIST', 'FashionMNIST', 'CUB', 'Caltech101', 'DTD', 'FGVCAircraft', 'Flowers102'),
+    *('Food101', 'NABirds', 'OxfordIIITPet', 'Places205', 'StanfordCars', 'StanfordDogs', 'SUN397'),
+)
+_ANY_READERS_ARGUMENTS = ('pipeline', 'indices', 'with_label', 'test_mode', 'max_unreadable')
+_USUAL_LIST = re.compile(r'meta/(train|val|test)\.txt')
+_ROLES = {TRAIN: 'train', VAL: 'val', TEST: 'test'}
+
+
+def choose_splits(sources: list[Source], home: str, root: str, will_divide: bool) -> list[str] | None:
+    """The split of ``root`` that each dataset is to read with our reader; None if they keep their own readers."""
+    packed = is_pack(root)
+    layout = 'splits' if packed else layout_of(root)
+    has_folders = layout == 'splits' or (layout == 'classes' and will_divide)
+    splits = []
+    for source in sources:
+        if source.reader in _PUBLISHED and has_folders and (packed or not _has_its_own_files(source, root)):
+            in_training = source.loader == TRAIN or (source.is_subset and source.place == sources[0].place)
+            split = 'train' if in_training else _held_out_split(root)
+        elif source.reader in FOLDER_READERS and _has_usual_labels(source, root, packed):
+            split = _usual_split(source, sources, home, root, packed, will_divide)
+        else:
+            split = None
+        if split is None and packed:
+            raise SetupError(
+                f'{root} is a pack, which has its own labels, and {type_name(source.node)} of {source.loader} has '
+                'others. Give --data-root the folder of the images, or make the dataset a FolderDataset.'
+            )
+        splits.append(split)
+    if None in splits:
+        return None
+    chosen = [split for split in splits if split]
+    if any(_would_relabel(source, split, root, packed) for source, split in zip(sources, chosen)):
+        return None
+    return chosen
+
+
+def our_reader(source: Source, **place: Any) -> dict[str, Any]:
+    """The config of our reader at ``place``, with the other arguments of ``source``."""
+    if source.reader in FOLDER_READERS:
+        dropped = ('type', 'multi_label', *PLACE_ARGUMENTS)
+        kept = {name: value for name, value in source.node.items() if name not in dropped}
+        if source.reader == 'ImageNet' and source.split == 'test':
+            kept['with_label'] = False
+    else:
+        kept = {name: source.node[name] for name in _ANY_READERS_ARGUMENTS if name in source.node}
+    pipeline = list(kept.get('pipeline') or ())
+    if source.reader not in OUR_READERS and not any('Load' in type_name(step) for step in pipeline):
+        kept['pipeline'] = [dict(type='LoadImage'), *pipeline]  # CIFAR's reader decodes for itself.
+    return dict(type='PackedDataset' if is_pack(place['data_root'] or '.') else 'FolderDataset', **place, **kept)
+
+
+def _has_its_own_files(source: Source, root: str) -> bool:
+    node = {**source.node, 'data_root': root, 'pipeline': []}
+    if source.reader.startswith(('CIFAR', 'MNIST', 'FashionMNIST')):
+        node['download'] = False
+    try:
+        with DefaultScope.overwrite_default_scope('mmpretrain'):
+            return len(DATASETS.build(node)) > 0
+    except Exception:  # Each reader has its own way to say that files are missing.
+        return False
+
+
+def _held_out_split(root: str) -> str:
+    return 'test' if not Split.locate(root, 'val').exists() and Split.locate(root, 'test').exists() else 'val'
+
+
+def _has_usual_labels(source: Source, root: str, packed: bool) -> bool:
+    """Whether the labels are the names of folders, or in the list that our reader finds by itself."""
+    if not source.ann_file:
+        return True
+    usual = _USUAL_LIST.fullmatch(os.path.normpath(source.ann_file))
+    if not usual or [os.path.normpath(prefix) for prefix in source.prefixes] not in ([], [usual[1]]):
+        return False
+    # MMPretrain's ImageNet configs name these lists, which say no more than the folders do.
+    return packed or source.reader.startswith('ImageNet') or os.path.isfile(os.path.join(root, source.ann_file))
+
+
+def _usual_split(
+    source: Source, sources: list[Source], home: str, root: str, packed: bool, will_divide: bool
+) -> str | None:
+    """'train', 'val' or 'test'; None if ``root`` has the dataset's own folder under another name."""
+    name = source.split_name
+    if source.reader in OUR_READERS and source.split and not source.prefixes:
+        return source.split
+    found = None if packed or source.ann_file else find_under(source.folder, home, root)
+    if found:
+        return name if name and found == Split.locate(root, name).folder else None
+    if name and not packed and Split.locate(root, name).exists():
+        return name
+    alike = [other for other in sources if other.place == source.place]
+    if source.is_bare and len(alike) == len(sources) and not (packed or will_divide) and layout_of(root) == 'classes':
+        return None  # The root is the folder that the config has for everything.
+    # Loaders on one folder stay on one, unless that folder is only a placeholder.
+    shares = name == 'train' or any(other.is_subset for other in alike)
+    first = next(other for other in alike if shares or (other.loader == TRAIN) == (source.loader == TRAIN))
+    if first.loader == TEST and (name == 'val' or not any(other.loader == VAL for other in sources)):
+        return 'val'
+    return _ROLES[first.loader]
+
+
+def _would_relabel(source: Source, split: str, root: str, packed: bool) -> bool:
+    """Whether our reader would give other labels than a stock one that reads the class folders of this split."""
+    if source.reader not in FOLDER_READERS or source.reader in OUR_READERS or source.ann_file:
+        return False
+    # A stock reader numbers the folders in sorted order, whatever order `classes` names them in.
+    given = (source.node.get('metainfo') or {}).get('classes') or source.node.get('classes')
+    given = list(given) if isinstance(given, (list, tuple)) else []
+    if packed:
+        reader = DATASETS.build(dict(type='PackedDataset', data_root=root, split=split, lazy_init=True))
+        if given != sorted(given) and sorted(given) == list(reader.class_names()):
+            raise SetupError(
+                f'`classes` of {source.loader} is not in sorted order, so {source.reader} and the pack would give '
+                'a class different labels. Sort `classes`, or remove it.'
+            )
+        return False
+    place = Split.locate(root, split)
+    if not os.path.isdir(place.folder) or not class_folders(place.folder):
+        return False
+    ignores_list = bool(place.list_file) and not source.split
+    return ignores_list or (given != sorted(given) and sorted(given) == find_folders(place.folder)[0])
