@@ -17,9 +17,9 @@ from mmet.engine.hooks.history import FILE_NAME as HISTORY
 from mmet.errors import CheckpointError
 from mmet.weights.reading import entry_at, read_outline
 
+from .best_scores import NO_EMA
 from .files import POINTER
 
-NO_EMA = 'no_ema/'
 _EXTENSION = re.compile(r'extend_(\d+)')
 
 

@@ -46,7 +46,7 @@ def test_a_pure_python_config_becomes_plain_data(tmp_path):
         (Config(dict(model=dict(type='A'))), 'no pipeline'),
         (Config(dict(model=dict(type='A', act_layer=torch.nn.GELU))), 'GELU'),
         (Config(dict(model=dict(type='A'), default_scope='mmdet')), 'mmdet'),
-        (None, 'failed'),
+        (None, 'NoneType'),
     ],
 )
 def test_what_cannot_be_described_is_saved_with_the_reason(cfg, problem):
