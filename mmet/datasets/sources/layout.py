@@ -106,6 +106,8 @@ class Split:
     def _advice(self) -> str:
         """Return the other way out, for a split that does not exist."""
         root = self.root or '.'
+        if os.path.isfile(os.path.join(root, 'mmet-pack.json')):
+            return "That folder is a pack: name it with --data-root, or give the dataset type='PackedDataset'."
         if _holds_classes(root):
             return 'If those folders are the classes, pass --val-split 0.2 instead, to validate on a share of each.'
         inner = [os.path.join(root, name) for name in class_folders(root)]
@@ -190,14 +192,13 @@ def layout_of(root: str) -> str | None:
 def _holds_classes(root: str) -> bool:
     """Whether the folders in ``root`` can be classes: two or more have images, and they are not splits.
 
-    Among vehicles, 'train' is a class: it is one if it has no folders of its own and no 'val' or 'test' beside it.
+    A folder such as 'train' or 'seg_train' is a split if it has folders of its own. Without, it may hold trains.
     """
     names = class_folders(root) if os.path.isdir(root) else []
-    named = {_split_named(name): name for name in names}
-    hinted = {_split_named(word) for name in names for word in re.findall('[a-z]+', name.lower())}  # As in seg_train.
-    if named.keys() & {'val', 'test'} or ('train' in hinted and hinted & {'val', 'test'}):
+    if any(_split_named(name) in ('val', 'test') for name in names) or folder_of_splits(root) != root:
         return False
-    if folder_of_splits(root) != root or ('train' in named and class_folders(os.path.join(root, named['train']))):
+    like_train = [name for name in names if 'train' in map(_split_named, [name, *re.findall('[a-z]+', name.lower())])]
+    if any(class_folders(os.path.join(root, name)) for name in like_train):
         return False
     with_images = filter(has_images, (os.path.join(root, name) for name in names))
     return len(list(islice(with_images, 2))) == 2

@@ -29,15 +29,15 @@ def find_words(classes: Sequence[str], places: Sequence[str]) -> tuple[str, ...]
     """
     if not classes or not all(map(WORDNET_ID.fullmatch, classes)):
         return ()
+    words: dict[str, str] = {}
     for path in _candidates(places):
         try:
-            words = _read(path)
+            words = {**_read(path), **words}
         except SetupError as error:  # Words change no label, so a run goes on without them.
             print_log(f'Passed over the words for the classes: {error}', 'current', logging.WARNING)
-            continue
-        if any(words.get(name) for name in classes):
-            return tuple(words.get(name, '') for name in classes)
-    return ()
+        if all(name in words for name in classes):
+            break
+    return tuple(words.get(name, '') for name in classes) if words.keys() & set(classes) else ()
 
 
 def describe_classes(classes: Sequence[str], words: Sequence[str]) -> str:

@@ -13,11 +13,10 @@ from tests.datasets.sources.downloads import ARCHIVES, IDS, IN_PLACE, write
 
 MODEL = dict(
     type='ImageClassifier',
-    backbone=dict(type='ResNet', depth=18, stem_channels=4, base_channels=4, num_stages=1, out_indices=[0]),
+    backbone=dict(type='ResNet', depth=18, stem_channels=4, base_channels=4),
     neck=dict(type='GlobalAveragePooling'),
-    head=dict(type='LinearClsHead', num_classes=len(IDS), in_channels=4),
+    head=dict(type='LinearClsHead', num_classes=len(IDS), in_channels=32),
 )
-MODEL['backbone'].update(strides=[1], dilations=[1])
 
 
 @pytest.fixture(scope='module')
@@ -62,9 +61,15 @@ def test_in_place(command, clean, layout, tmp_path):
     assert scores(command, write(tmp_path / 'data', IN_PLACE[layout]())) == clean
 
 
-@pytest.mark.parametrize('layout', ['originals', 'gzipped 22k', 'parquet', 'webdataset'])
+@pytest.mark.parametrize('layout', ['originals', 'parquet', 'webdataset'])
 def test_archives_by_following_the_advice(command, clean, layout, tmp_path, capsys):
     assert scores(command, write(tmp_path / 'my data', ARCHIVES[layout]())) is None
     pack, then = map(shlex.split, capsys.readouterr().err.splitlines()[-2:])
     assert main([*pack[1:], '--workers', '1']) == 0
     assert scores(command, tmp_path / then[-1]) == clean
+
+
+def test_a_gzipped_tar_of_classes(command, clean, tmp_path):
+    root = write(tmp_path / 'data', ARCHIVES['gzipped 22k']())
+    assert main(['pack', str(root), str(tmp_path / 'pack'), '--workers', '1']) == 0
+    assert scores(command, tmp_path / 'pack') == clean

@@ -108,7 +108,7 @@ def test_the_error_without_it_names_the_flag(tmp_path, folder, split):
 
 
 def test_a_class_may_be_called_train(tmp_path):
-    write(tmp_path, files({'bus': 10, 'train': 10}))
+    write(tmp_path, files({'test tube': 10, 'train': 10}))
     assert [set(side.values()) for side in sides(tmp_path)] == [{0, 1}] * 2
     with pytest.raises(SetupError, match='pass --val-split 0.2'):
         FolderDataset(tmp_path, 'train')
