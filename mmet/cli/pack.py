@@ -16,6 +16,7 @@ from mmet.datasets.packs import make_pack
 from mmet.datasets.packs.manifest import UNREADABLE, Manifest, data_file
 from mmet.datasets.packs.packing import byte_size
 from mmet.datasets.packs.reading import verify_pack
+from mmet.engine.planning.cores import cores_of_rank
 from mmet.errors import SetupError
 
 _BAR_SECONDS, _LINE_SECONDS = 0.2, 30.0
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar='SIZE',
         help='the size (short side) that training ends at, from which the copies are chosen; default 224',
     )
-    parser.add_argument('--workers', type=int, metavar='N', help='processes; default: one for each core')
+    parser.add_argument('--workers', type=int, default=cores_of_rank(), metavar='N', help='default: one a core')
     parser.add_argument('--verify', action='store_true', help='SRC is a pack: check every byte of it')
 
 
