@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
+import signal
+import sys
+import time
 
-from mmengine.config import Config
+import psutil
 
-from mmet.engine.checkpoints.files import has_checkpoint
-from mmet.engine.launch.runner import build_runner, leave_process_group, loaders_of
-from mmet.errors import SetupError
+from mmet.api.flags import Flags
+from mmet.api.training import run_training
+from mmet.engine.launch.runner import leave_process_group
 
 from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
-    options.add_launch_arguments(parser)
+    add_run_arguments(parser)
+    parser.add_argument('--hours', type=float, metavar='H', help='the budget on the clock, in place of --epochs')
+    parser.add_argument('--lr', type=float, help='the peak learning rate')
+    parser.add_argument('--seed', type=int, metavar='N', help='the seed of all that is random')
+    parser.add_argument('--pretrained', metavar='CHECKPOINT', help='start from this backbone, with a new head')
+    parser.add_argument('--extend', type=float, metavar='EPOCHS', help='train a finished run on, at the final size')
     parser.add_argument(
         '--resume',
         nargs='?',
@@ -24,37 +31,35 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar='FILE',
         help="go on from FILE, or the work directory's newest",
     )
-    parser.add_argument('--amp', action='store_true', help='train in mixed precision')
-    parser.add_argument('--no-validate', action='store_true', help='do not validate during training')
+    parser.add_argument('--verbose', action='store_true', help='print the whole log')
+    options.add_launch_arguments(parser)
     parser.add_argument('--auto-scale-lr', action='store_true', help='scale the LR with the total batch')
     parser.add_argument('--no-persistent-workers', action='store_true', help='restart the workers each epoch')
 
 
-def run(args: argparse.Namespace) -> None:
-    cfg = options.read_config(args)
-    options.apply_launch_arguments(cfg, args)
-    if args.no_validate:
-        cfg.val_cfg = cfg.val_dataloader = cfg.val_evaluator = None
-    if args.amp:
-        _use_amp(cfg)
-    if args.auto_scale_lr:
-        if 'base_batch_size' not in (cfg.get('auto_scale_lr') or {}):
-            raise SetupError('--auto-scale-lr needs auto_scale_lr = dict(base_batch_size=...) in the config.')
-        cfg.auto_scale_lr.enable = True
-    if args.no_persistent_workers:
-        for loader in loaders_of(cfg):
-            loader['persistent_workers'] = False
-    if args.resume not in (None, 'auto'):
-        cfg.resume, cfg.load_from = True, args.resume
-    elif args.resume and (not cfg.get('load_from') or has_checkpoint(Path(cfg.work_dir))):
-        # Otherwise this is the first start of a job that always passes --resume: it needs its load_from.
-        cfg.resume, cfg.load_from = True, None
-    build_runner(cfg).train()
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that decide how long a run takes, which ``mmet bench`` has too."""
+    parser.add_argument('--epochs', type=float, metavar='E', help='the budget; the LR schedule is stretched over it')
+    parser.add_argument(
+        '--batch-size',
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar='N|auto',
+        help='the images that one device takes at a time; auto takes the most that fit, and keeps the total batch',
+    )
+    parser.add_argument('--amp', action='store_true', help='train in mixed precision')
+    parser.add_argument('--no-validate', action='store_true', help='do not validate during training')
+
+
+def run(args: argparse.Namespace) -> int:
+    try:
+        run_training(Flags.among(vars(args)), command_age(args))
+    except KeyboardInterrupt:
+        print('\nInterrupted. The same command with --resume goes on from the last checkpoint.', file=sys.stderr)
+        return 128 + signal.SIGINT
     leave_process_group()
+    return 0
 
 
-def _use_amp(cfg: Config) -> None:
-    kind = cfg.optim_wrapper.get('type', 'OptimWrapper')
-    if kind not in ('OptimWrapper', 'AmpOptimWrapper'):
-        raise SetupError(f'--amp would replace optim_wrapper of type {kind}. Set its precision in the config.')
-    cfg.optim_wrapper.type = 'AmpOptimWrapper'
+def command_age(args: argparse.Namespace) -> float:
+    """The seconds since this process started, imports and all, if it was started for this command."""
+    return max(time.time() - psutil.Process().create_time(), 0) if args.config in sys.argv else 0.0

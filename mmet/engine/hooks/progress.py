@@ -12,6 +12,8 @@ from mmengine.hooks import Hook
 
 from mmet.curriculum import Plan
 
+from .advice import Supply, feed_faster
+
 _WINDOW = 50
 # A stage is starved if it waits this share of its time for data, over a full window.
 _STARVED = 0.25
@@ -26,16 +28,24 @@ class StepTime:
     images: int
 
 
-def seconds_left(plan: Plan, done: int, recent: list[StepTime]) -> float:
-    """The time for the steps after ``done``: computing scales with a step's cost, waiting with its images."""
+def steps_ahead(plan: Plan, done: int, skipped: float = 0.0, until: float = 1.0) -> list[float]:
+    """The steps of each stage after ``done``, less a share that is ``skipped`` up to a share of the budget."""
+    last_skipped = plan.steps_at(until * plan.budget)
+    ahead = []
+    for stage in plan.stages:
+        first = max(done, stage.first_step)
+        ahead.append(max(0, stage.end_step - first) - skipped * max(0, min(stage.end_step, last_skipped) - first))
+    return ahead
+
+
+def seconds_left(plan: Plan, done: int, recent: list[StepTime], skipped: float = 0.0, until: float = 1.0) -> float:
+    """The time for `steps_ahead`: computing scales with a step's cost, waiting with its images."""
     now = plan.stages[plan.step(done - 1).stage]
     waited = fmean(step.waited for step in recent)
     busy = fmean(step.total for step in recent) - waited
     return sum(
-        max(0, stage.end_step - max(done, stage.first_step))
-        * (stage.total_batch_size / now.total_batch_size)
-        * (busy * stage.image_cost / now.image_cost + waited)
-        for stage in plan.stages
+        steps * (stage.total_batch_size / now.total_batch_size) * (busy * stage.image_cost / now.image_cost + waited)
+        for stage, steps in zip(plan.stages, steps_ahead(plan, done, skipped, until))
     )
 
 
@@ -56,6 +66,8 @@ class ProgressHook(Hook):
         self._warned: set[int] = set()
         self._clock = 0.0
         self._validation_seconds = 0.0
+        self._first_step: int | None = None
+        self._steps_taken = 0
 
     def before_train_epoch(self, runner: Any) -> None:
         self._clock = time.perf_counter()
@@ -73,7 +85,9 @@ class ProgressHook(Hook):
         if step.stage != self._stage:
             self._stage, self._warm = step.stage, False
             self._recent.clear()
-            runner.logger.info(f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.')
+            runner.logger.info(
+                f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.', extra=dict(in_bar=True)
+            )
 
     def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         loop, now = runner.train_loop, time.perf_counter()
@@ -86,7 +100,8 @@ class ProgressHook(Hook):
         recent = list(self._recent)
         seconds = sum(took.total for took in recent)
         validations = (plan.epochs - loop.epoch) / loop.val_interval
-        eta = seconds_left(plan, step.index + 1, recent) + validations * self._validation_seconds
+        eta = seconds_left(plan, step.index + 1, recent, *self._skipping(loop))
+        eta += validations * self._validation_seconds
         runner.message_hub.update_info('eta', eta)
         scalars = dict(size=step.size)
         if self._magnitude is not None:
@@ -98,14 +113,23 @@ class ProgressHook(Hook):
             runner.message_hub.update_scalar(f'train/{name}', value)
             runner.message_hub.get_scalar(f'train/{name}').max_length = _WINDOW  # Each update copies it all.
         if len(recent) == _WINDOW:
-            self._warn_if_starved(runner, sum(took.waited for took in recent) / seconds)
+            self._warn_if_starved(runner, sum(took.waited for took in recent) / seconds, data_batch)
 
-    def _warn_if_starved(self, runner: Any, waiting: float) -> None:
-        loop = runner.train_loop
-        if waiting > _STARVED and loop.step.size not in self._warned:
-            self._warned.add(loop.step.size)
+    def _skipping(self, loop: Any) -> tuple[float, float]:
+        """The share of the plan's steps that InfoBatch has skipped so far, and the progress at which it stops."""
+        if self._first_step is None:
+            self._first_step = loop.step.index
+        self._steps_taken += 1
+        if not loop.infobatch:
+            return 0.0, 1.0
+        return max(0.0, 1 - self._steps_taken / (loop.step.index + 1 - self._first_step)), loop.infobatch.stop
+
+    def _warn_if_starved(self, runner: Any, waiting: float, batch: Any) -> None:
+        step = runner.train_loop.step
+        if waiting > _STARVED and step.size not in self._warned:
+            self._warned.add(step.size)
+            supply = Supply.of(runner, step.stage, batch)
+            advice = feed_faster(supply, step.size, step.sample_stage.final_size, 1 / max(1 - waiting, 1e-3))
             runner.logger.warning(
-                f'The stage of size {loop.step.size} is starved of data: it waits {waiting:.0%} of the time. '
-                f'If there are idle cores, raise train_dataloader.num_workers (now {loop.dataloader.num_workers}). '
-                'Otherwise take the fast path (LoadLowFreqResizedCrop), or replay (ReplayBufferDataset).'
+                f'The stage of size {step.size} is starved of data: it waits {waiting:.0%} of the time. {advice.text}'
             )

@@ -1,0 +1,6 @@
+"""Training from Python."""
+
+from .outcome import TrainResult
+from .training import train
+
+__all__ = ['TrainResult', 'train']

@@ -1,0 +1,109 @@
+"""The flags of ``mmet train``, which are the keywords of `mmet.train`, and the checks on them alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+from mmet.curriculum import CurriculumError
+from mmet.curriculum.checks import positive_int, positive_number
+from mmet.errors import SetupError
+
+_LAUNCHERS = ('none', 'pytorch', 'slurm', 'mpi')
+_BUDGET_KEYS = ('train_cfg.max_epochs', 'train_cfg.max_iters')
+# The entries of --cfg-options that a flag sets too.
+_SAME_AS = dict(
+    epochs=_BUDGET_KEYS,
+    hours=_BUDGET_KEYS,
+    batch_size=('train_dataloader.batch_size',),
+    lr=('optim_wrapper.optimizer.lr',),
+    seed=('randomness.seed',),
+    pretrained=('load_from',),
+)
+
+
+@dataclass
+class Flags:
+    """What the user asked for. `mmet.train` describes the fields."""
+
+    config: str | os.PathLike
+    data_root: str | os.PathLike | None = None
+    val_split: float | None = None
+    curriculum: str | None = None
+    fast: bool = False
+    cfg_options: Mapping[str, Any] | None = None
+    work_dir: str | os.PathLike | None = None
+    epochs: float | None = None
+    hours: float | None = None
+    batch_size: int | str | None = None
+    lr: float | None = None
+    seed: int | None = None
+    pretrained: str | os.PathLike | None = None
+    extend: float | None = None
+    resume: bool | str | os.PathLike | None = None
+    amp: bool = False
+    no_validate: bool = False
+    auto_scale_lr: bool = False
+    no_persistent_workers: bool = False
+    no_pin_memory: bool = False
+    launcher: str = 'none'
+    local_rank: int = 0
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        if self.resume == 'auto':
+            self.resume = True
+        self._check_values()
+        self._check_conflicts()
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Flags:
+        """Take the flags out of ``values``, which may hold other things."""
+        return cls(**{field.name: values[field.name] for field in fields(cls) if field.name in values})
+
+    @property
+    def resume_file(self) -> str | None:
+        """The checkpoint that ``--resume`` names, if it names one."""
+        return None if isinstance(self.resume, bool) or not self.resume else os.path.expanduser(self.resume)
+
+    def _check_values(self) -> None:
+        for name in ('config', 'data_root', 'work_dir', 'pretrained'):
+            value = getattr(self, name)
+            if (value is not None or name == 'config') and not (isinstance(value, (str, os.PathLike)) and value):
+                raise SetupError(f'{name} must be a path, not {value!r}.')
+        try:
+            for name in ('epochs', 'hours', 'lr', 'extend'):
+                if getattr(self, name) is not None:
+                    setattr(self, name, positive_number(flag_name(name), getattr(self, name)))
+            if self.batch_size not in (None, 'auto'):
+                self.batch_size = positive_int("--batch-size, unless it is 'auto',", self.batch_size)
+        except CurriculumError as error:
+            raise SetupError(str(error)) from None
+        if self.seed is not None:
+            if not isinstance(self.seed, Integral) or not 0 <= int(self.seed) < 2**32:
+                raise SetupError(f'--seed must be a whole number from 0 to {2**32 - 1}, not {self.seed!r}.')
+            self.seed = int(self.seed)
+        if self.launcher not in _LAUNCHERS:
+            raise SetupError(f'--launcher is one of {", ".join(_LAUNCHERS)}, not {self.launcher!r}.')
+        if not isinstance(self.cfg_options or {}, Mapping):
+            raise SetupError(f"cfg_options must be a dict, such as {{'key.subkey': 2}}, not {self.cfg_options!r}.")
+
+    def _check_conflicts(self) -> None:
+        if self.epochs and self.hours:
+            raise SetupError('--epochs and --hours both set the budget. Give one of them.')
+        if self.extend and self.resume_file:
+            raise SetupError("--extend goes on from the work directory's last checkpoint. Drop the FILE of --resume.")
+        if self.val_split is not None and self.no_validate:
+            raise SetupError('--val-split holds images back for validation, and --no-validate turns it off. Drop one.')
+        for name, keys in _SAME_AS.items():
+            for key in keys:
+                if getattr(self, name) is not None and key in (self.cfg_options or {}):
+                    raise SetupError(f'{flag_name(name)} and --cfg-options {key} set the same thing. Give one of them.')
+
+
+def flag_name(keyword: str) -> str:
+    """``--batch-size`` for ``batch_size``."""
+    return f'--{keyword.replace("_", "-")}'

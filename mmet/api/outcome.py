@@ -1,0 +1,94 @@
+"""What a finished run gives back, and what it says last."""
+
+from __future__ import annotations
+
+import os
+import shlex
+from contextlib import suppress
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mmengine.hooks import Hook
+from mmpretrain.models import BaseClassifier
+
+from mmet.engine.checkpoints.best import best_checkpoint, read_history
+from mmet.engine.model_parts import unwrap
+from mmet.errors import CheckpointError
+from mmet.terminal.view import format_metrics
+from mmet.weights.reading import entry_at, read_outline
+
+
+class TrainResult(NamedTuple):
+    """What `mmet.train` returns.
+
+    Attributes:
+        metrics: Those of the validation at which ``checkpoint`` was saved, as logged; empty with no validation.
+        checkpoint: The best one at the final size, of the run and its extensions; None if none is saved.
+    """
+
+    metrics: dict[str, float]
+    checkpoint: Path | None
+
+
+class OutcomeHook(Hook):
+    """Keeps the metrics of each validation, since a stock loop writes no history."""
+
+    def __init__(self) -> None:
+        self._metrics: dict[int, dict[str, float]] = {}
+
+    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+        self._metrics[runner.iter] = {name: float(x) for name, x in (metrics or {}).items() if isinstance(x, Real)}
+
+    def result(self, runner: Any, root: Path) -> TrainResult:
+        """The result of the run in ``root``, of which ``runner`` has trained the whole or the last part."""
+        last = self._metrics.get(runner.iter, {})
+        try:
+            checkpoint = best_checkpoint(root).absolute()
+        except CheckpointError:
+            return TrainResult(last, None)
+        meta = read_outline(checkpoint)['meta']
+        known = read_history(checkpoint.parent)
+        if checkpoint.parent.name == Path(runner.work_dir).name:
+            known = {**read_history(Path(runner.work_dir)), **self._metrics}
+        score = entry_at(meta, 'mmet', 'score')
+        scored = {score['metric']: score['value']} if score else last
+        return TrainResult(known.get(meta['iter']) or scored, checkpoint)
+
+
+def closing_lines(result: TrainResult, runner: Any, root: Path) -> list[str]:
+    """The score, the checkpoint and the next commands."""
+    lines = [f'Score:       {format_metrics(result.metrics)}'] if result.metrics else []
+    if result.checkpoint is None:
+        return [*lines, 'Checkpoint:  none, as the config saves none']
+    lines.append(f'Checkpoint:  {_word(result.checkpoint)}')
+    if Path(runner.work_dir) != root.absolute() and result.checkpoint.parent.name != Path(runner.work_dir).name:
+        lines.append('             The extension scored no better than this earlier one.')
+    commands = []
+    if isinstance(unwrap(runner.model), BaseClassifier):
+        commands = [
+            f'mmet predict {_word(root)} {_example(runner)} --out predictions.csv',
+            f'mmet export {_word(root)} model.onnx --for onnx',
+        ]
+    elif runner.cfg.get('test_dataloader'):
+        commands = [f'mmet test {_word(root)}']
+    elif hasattr(unwrap(runner.model), 'backbone'):
+        commands = [f'mmet train CONFIG --pretrained {_word(root)}']
+    return lines + [f'{"" if number else "Next:":<13}{command}' for number, command in enumerate(commands)]
+
+
+def _example(runner: Any) -> str:
+    """A folder of the run's own images, so that the command works as it stands."""
+    loader = runner.train_dataloader if runner.val_loop is None else runner.val_dataloader
+    with suppress(AttributeError, KeyError, TypeError):
+        path = Path(loader.dataset.get_data_info(0)['img_path'])
+        if os.path.isfile(path):
+            return _word(path.parent)
+    return 'IMAGES'
+
+
+def _word(path: Path) -> str:
+    """``path`` as one word of a shell command, relative if it is below the current directory."""
+    path = path.absolute()
+    text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    return shlex.quote(f'./{text}' if text.startswith(('-', '~')) else text)

@@ -1,0 +1,1 @@
+"""Timing a config on this machine, and forecasting its run."""

@@ -1,0 +1,39 @@
+"""Running several Runners in one process, one after another."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from mmengine import DefaultScope, MessageHub, MMLogger
+from mmengine.visualization import Visualizer
+
+
+@contextmanager
+def isolated_run() -> Iterator[None]:
+    """On leaving, undo what the Runners built inside did to the process, and free their memory.
+
+    mmengine keeps each Runner's logger, message hub, visualiser and scope for good, under a name that holds the time
+    to the second. A Runner that starts within the same second would take over those of the last one.
+    """
+    managers = (DefaultScope, MessageHub, MMLogger, Visualizer)
+    before = [(manager._instance_dict, set(manager._instance_dict)) for manager in managers]
+    threads, backend = torch.get_num_threads(), torch.backends.cudnn
+    tuning = backend.benchmark, backend.deterministic
+    deterministic = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
+    try:
+        yield
+    finally:
+        for instances, names in before:
+            for name in set(instances) - names:
+                for handler in getattr(instances.pop(name), 'handlers', ()):
+                    handler.close()
+        torch.set_num_threads(threads)
+        backend.benchmark, backend.deterministic = tuning
+        if torch.are_deterministic_algorithms_enabled() != deterministic[0]:
+            torch.use_deterministic_algorithms(deterministic[0], warn_only=deterministic[1])
+        if torch.cuda.is_initialized():
+            gc.collect()  # A Runner and its loops refer to each other.
+            torch.cuda.empty_cache()
