@@ -15,6 +15,7 @@ from mmengine.hooks import Hook
 
 from mmet.bench.rehearsal import rehearse
 from mmet.engine.checkpoints.files import has_checkpoint
+from mmet.engine.config.checks import explaining_mistakes
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
 from mmet.errors import CheckpointError, SetupError
@@ -73,7 +74,8 @@ def run_training(flags: Flags, spent: float = 0.0) -> TrainResult:
         cfg = read_run_config(flags)
         root = Path(cfg.work_dir)
         setup = _Setup(cfg, flags, view, started)
-        setup.shape_run()
+        with explaining_mistakes(cfg):
+            setup.shape_run()
         runner, outcome = build_runner(cfg), OutcomeHook()
         for hook in (*setup.hooks, outcome, view):
             runner.register_hook(hook)

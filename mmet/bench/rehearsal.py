@@ -58,8 +58,8 @@ def baseline_plan(plan: Plan, epochs: float) -> Plan:
     return replan(plan, baseline, epochs)
 
 
-class _Measured(Exception):
-    """Leaves the run."""
+class _Measured(BaseException):
+    """Leaves the run, past whatever handles its errors."""
 
 
 class _Rehearsal(Hook):

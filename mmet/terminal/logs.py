@@ -26,13 +26,13 @@ _DEPRECATION = re.compile('deprecat', re.IGNORECASE)
 def routed_logs(show: Show, verbose: bool) -> Iterator[None]:
     """Inside, what an mmengine logger would print goes to ``show``, and Python's warnings are logged.
 
-    The noise is left out unless ``verbose``. A record gets an attribute ``ours``: whether mmet wrote it.
+    The noise is left out unless ``verbose``. A record gets an attribute ``origin``: the module that wrote it.
     """
     homeless: list[logging.LogRecord] = []  # Held back before the run has a log file.
 
     def call_handlers(logger: MMLogger, record: logging.LogRecord) -> None:
-        if not hasattr(record, 'ours'):
-            record.ours = _caller().startswith(_PACKAGE)
+        if not hasattr(record, 'origin'):
+            record.origin = _caller()
         hidden = not verbose and _is_noise(record)
         has_file = any(isinstance(handler, logging.FileHandler) for handler in logger.handlers)
         if hidden and not has_file:
@@ -51,7 +51,7 @@ def routed_logs(show: Show, verbose: bool) -> Iterator[None]:
         ours = filename.startswith(_PACKAGE)
         text = str(message) if ours else f'{category.__name__}: {message} ({Path(filename).name}:{lineno})'
         notice = issubclass(category, (DeprecationWarning, PendingDeprecationWarning, FutureWarning))
-        MMLogger.get_current_instance().warning(text, extra=dict(ours=ours and not notice, notice=notice))
+        MMLogger.get_current_instance().warning(text, extra=dict(origin='mmet.' if ours else '', notice=notice))
 
     # The Runner makes its logger, and prints the environment and the config, before any hook exists.
     loggers = mock.patch.object(MMLogger, 'callHandlers', call_handlers)
@@ -64,12 +64,12 @@ def _is_noise(record: Any) -> bool:
     if record.levelno < logging.WARNING:
         return bool(_START_UP.match(text))
     notice = getattr(record, 'notice', False) or _DEPRECATION.search(text)
-    return record.levelno == logging.WARNING and bool(notice) and not record.ours
+    return record.levelno == logging.WARNING and bool(notice) and not record.origin.startswith('mmet.')
 
 
 def _caller() -> str:
-    """The file that logs. A record's own is mmengine's whenever `print_log` is used."""
+    """The module that logs. A record's own file is mmengine's whenever `print_log` is used."""
     frame: Any = sys._getframe(2)
     while frame.f_back and frame.f_globals.get('__name__', '').startswith(('logging', 'mmengine.logging')):
         frame = frame.f_back
-    return frame.f_code.co_filename
+    return frame.f_globals.get('__name__', '')

@@ -23,6 +23,8 @@ from mmet.datasets.sources.words import describe_classes
 from .logs import routed_logs
 
 _REDRAW_SECONDS = 0.25
+# What these log, the view says in its own way: the data, the stage and the best checkpoint.
+_SHOWN_ANYWAY = ('mmet.datasets.', 'mmet.engine.hooks.progress', 'mmet.engine.checkpoints.best_scores')
 _NAMED_CLASSES = 10
 
 
@@ -145,8 +147,12 @@ class TrainingView(Hook):
         elif record.levelno >= logging.WARNING:
             style = 'yellow' if record.levelno == logging.WARNING else 'red'
             self.say(f'{record.levelname.capitalize()}: {record.getMessage()}', style)
-        elif record.ours and record.levelno == logging.INFO and not getattr(record, 'in_bar', False):
+        elif record.levelno == logging.INFO and _is_news(record.origin):
             self.say(record.getMessage())
+
+
+def _is_news(origin: str) -> bool:
+    return origin.startswith('mmet.') and not origin.startswith(_SHOWN_ANYWAY)
 
 
 def describe_data(runner: Any) -> str:

@@ -85,9 +85,7 @@ class ProgressHook(Hook):
         if step.stage != self._stage:
             self._stage, self._warm = step.stage, False
             self._recent.clear()
-            runner.logger.info(
-                f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.', extra=dict(in_bar=True)
-            )
+            runner.logger.info(f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.')
 
     def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         loop, now = runner.train_loop, time.perf_counter()
