@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -49,7 +51,7 @@ def make_parser(description: str | None, name: str, rounds: int = 7, device: boo
         '--clock',
         choices=['wall', 'cpu'],
         default='wall',
-        help="'cpu' is the process's time, for a busy machine",
+        help="'cpu' is the time of the process and, on Linux, of its workers: for a busy machine",
     )
     parser.add_argument('--threads', type=positive_int, default=1, help="torch's threads")
     parser.add_argument('--json', type=Path, default=Path(f'work_dirs/benchmarks/{name}.json'), help='the output')
@@ -81,7 +83,7 @@ def interleave(cases: Mapping[str, Callable[[], int]], args: argparse.Namespace)
     def now() -> float:
         if on_gpu:
             torch.cuda.synchronize(args.device)
-        return time.process_time() if args.clock == 'cpu' and not on_gpu else time.perf_counter()
+        return _cpu_seconds() if args.clock == 'cpu' and not on_gpu else time.perf_counter()
 
     for run in cases.values():
         run()
@@ -115,6 +117,12 @@ def report(title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str 
     args.json.parent.mkdir(parents=True, exist_ok=True)
     args.json.write_text(json.dumps({**record, 'rows': list(map(asdict, rows)), **extra}, indent=2, default=str))
     print(f'\nWritten to {args.json}')
+
+
+def _cpu_seconds() -> float:
+    children = multiprocessing.active_children() if sys.platform == 'linux' else []
+    # Linux names the CPU clock of a process after its id, as clock_getcpuclockid(3) does.
+    return time.process_time() + sum(time.clock_gettime(~child.pid << 3 | 2) for child in children if child.pid)
 
 
 def _cells(row: Row) -> tuple[str, ...]:

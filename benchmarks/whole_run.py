@@ -1,0 +1,146 @@
+"""A whole run of the small ResNet, loader and model on one core: ET++ at 2/3 of the compute beside our baseline.
+
+The two arms are processes that take turns, a few steps at a time, so that a machine's drift falls on both alike.
+"""
+
+from __future__ import annotations
+
+import argparse
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from mmengine import DictAction
+from mmengine.hooks import Hook
+
+from mmet.engine.config.reading import load_config
+from mmet.engine.launch.runner import build_runner
+from mmet.engine.planning.settings import BUDGET_SHARE
+
+from ._timing import Row, make_parser, positive_int, report
+
+# The final size and the target for each kind of data.
+DATA = {'scenes': (112, 1.35), 'small': (64, 1.15)}
+ARMS = {'baseline': 1.0, 'et++': BUDGET_SHARE}
+
+
+class _Turns(Hook):
+    """Hands the core over after each of ``turns`` equal shares of the budget, and adds up the time that it had."""
+
+    priority = 'LOWEST'
+
+    def __init__(self, pipe: Any, turns: int, clock: Callable[[], float]) -> None:
+        self.seconds: dict[str, float] = defaultdict(float)
+        self.images: dict[str, int] = defaultdict(int)
+        self._pipe, self._turns, self._turn, self._clock = pipe, turns, 0, clock
+        pipe.recv()
+        self._since = clock()
+
+    def book(self, part: str) -> None:
+        """Count the time since the last call towards ``part``."""
+        now = self._clock()
+        self.seconds[part] += now - self._since
+        self._since = now
+
+    def before_train_epoch(self, runner: Any) -> None:
+        self.book('other')
+
+    def before_val(self, runner: Any) -> None:
+        self.book('other')
+
+    def after_val(self, runner: Any) -> None:
+        self.book('validation')
+
+    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+        step = runner.train_loop.step
+        self.book(f'size {step.size}')
+        self.images[f'size {step.size}'] += step.total_batch_size
+        if int(step.progress * self._turns) > self._turn:
+            self._turn += 1
+            self._pipe.send(None)
+            self._pipe.recv()
+            self._since = self._clock()
+
+
+def _train(pipe: Any, cfg: Any, args: argparse.Namespace) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    torch.set_num_threads(args.threads)
+    turns = _Turns(pipe, args.rounds, time.process_time if args.clock == 'cpu' else time.perf_counter)
+    runner = build_runner(cfg)
+    runner.register_hook(turns)
+    runner.train()
+    turns.book('other')
+    pipe.send(dict(seconds=dict(turns.seconds), images=dict(turns.images)))
+
+
+def make_config(root: Path, size: int, arm: str, epochs: float, work_dir: Path, options: dict | None = None) -> Any:
+    """The shipped config at a final size of ``size``, with no workers, and one validation at the end."""
+    cfg = load_config('custom/resnet_112px.py', options, root)
+    cfg.work_dir, cfg.randomness.seed = str(work_dir), 0
+    cfg.train_cfg.update(curriculum=arm, max_epochs=epochs * ARMS[arm], final_size=size, val_interval=10**6)
+    cfg.train_dataloader.num_workers = cfg.val_dataloader.num_workers = 0
+    cfg.train_dataloader.dataset.pipeline[0].final_size = size
+    _, resize, crop, _ = cfg.val_dataloader.dataset.pipeline
+    resize.scale, crop.crop_size = resize.scale * size // crop.crop_size, size
+    return cfg
+
+
+def race(root: Path, size: int, args: argparse.Namespace) -> dict[str, dict]:
+    """Train both arms on the data in ``root``, and return the seconds and the images of each part of each."""
+    context, pipes, results = multiprocessing.get_context('fork'), {}, {}
+    with tempfile.TemporaryDirectory() as folder:
+        for arm in ARMS:
+            pipes[arm], theirs = context.Pipe()
+            cfg = make_config(root, size, arm, args.epochs, Path(folder, arm), args.cfg_options)
+            context.Process(target=_train, args=(theirs, cfg, args), daemon=True).start()
+            theirs.close()
+        while waiting := [arm for arm in ARMS if arm not in results]:
+            for arm in waiting:
+                pipes[arm].send(None)
+                try:
+                    if (result := pipes[arm].recv()) is not None:
+                        results[arm] = result
+                except EOFError:
+                    raise SystemExit(f'The run of {arm} on {root} failed.') from None
+    return results
+
+
+def compare_runs(name: str, results: dict[str, dict], target: float) -> list[Row]:
+    """Rows for the time from the building of the Runner to the last checkpoint, but for validation."""
+    seconds = {arm: sum(run['seconds'].values()) - run['seconds']['validation'] for arm, run in results.items()}
+    rows = []
+    for arm in ARMS:
+        ratio, per_second = seconds['baseline'] / seconds[arm], sum(results[arm]['images'].values()) / seconds[arm]
+        aim = None if arm == 'baseline' else target
+        rows.append(Row(f'{name}, {arm}', f'{name}, baseline', per_second, ratio, ratio, ratio, aim))
+    return rows
+
+
+def main() -> None:
+    parser = make_parser(__doc__, 'whole_run', rounds=50, device=False)
+    parser.add_argument('--scenes', type=Path, help='photographs of about 150 pixels, to train on at 112')
+    parser.add_argument('--small', type=Path, help='images of 64 pixels, such as Tiny ImageNet, to train on at 64')
+    parser.add_argument('--epochs', type=positive_int, default=6, help="the baseline's")
+    parser.add_argument('--cfg-options', nargs='+', action=DictAction, metavar='KEY=VALUE', help='for both arms')
+    args = parser.parse_args()
+    if not (args.scenes or args.small):
+        parser.error('give --scenes, --small or both')
+    os.environ['CUDA_VISIBLE_DEVICES'] = ''  # A Runner takes a GPU if it sees one.
+    runs = {name: race(root, size, args) for name, (size, _) in DATA.items() if (root := getattr(args, name))}
+    rows = [row for name, results in runs.items() for row in compare_runs(name, results, DATA[name][1])]
+    report(f'Whole runs of the small ResNet on one core: {args.epochs} epochs for the baseline', rows, args, runs=runs)
+    for name, results in runs.items():
+        for arm, run in results.items():
+            parts = ', '.join(f'{part} {seconds:.1f}' for part, seconds in run['seconds'].items())
+            print(f'Seconds of {name}, {arm}: {parts}')
+
+
+if __name__ == '__main__':
+    main()
