@@ -129,7 +129,7 @@ def _cells(row: Row) -> tuple[str, ...]:
     if row.name == row.peer:
         return row.name, f'{row.per_second:,.1f}', '', '', ''
     verdict = '' if row.target is None else f'{row.target:g}x: {"met" if row.speedup >= row.target else "MISSED"}'
-    speedup = f'{row.speedup:.2f}x ({row.low:.2f}-{row.high:.2f})'
+    speedup = f'{row.speedup:.2f}x' + (f' ({row.low:.2f}-{row.high:.2f})' if row.low < row.high else '')
     return row.name, f'{row.per_second:,.1f}', speedup, row.peer, verdict
 
 

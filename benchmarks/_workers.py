@@ -14,7 +14,7 @@ from mmet.curriculum import SampleStage
 from mmet.datasets.loading.loader import CurriculumLoader
 from mmet.datasets.loading.sampler import Ticket
 
-BATCH_SIZE = 50
+BATCH_SIZE = 100
 
 
 class Worker:

@@ -1,157 +1,152 @@
-"""Images a core a second through the shipped training pipelines, beside MMPretrain's and the authors'."""
+"""A worker's images a second through the training pipelines, from a folder and a pack, beside MMPretrain's."""
 
 from __future__ import annotations
 
 import argparse
+import contextlib
+import io
 import random
-from collections.abc import Callable, Sequence
-from itertools import count
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import cv2
-import mmpretrain
-import numpy as np
-import torch
-from mmengine import Config
-from mmengine.dataset import Compose
+from mmengine import Config, MMLogger
 from mmengine.registry import init_default_scope
+from mmpretrain.datasets import CustomDataset
 from PIL import Image
 from timm.data import create_transform
 
-from mmet.curriculum import SampleStage, use_stage
-from mmet.datasets.loading.replay import ReplayBufferDataset
+from mmet.curriculum import SampleStage
+from mmet.datasets.packs import make_pack
+from mmet.engine.config.reading import find_config, load_config
 
 from ._timing import compare, interleave, make_parser, positive_int, report
+from ._workers import Worker, stock_case
 
-CONFIGS = Path(__file__).resolve().parents[1] / 'configs'
-STOCK_CONFIG = Path(mmpretrain.__file__).parent / '.mim/configs/_base_/datasets/imagenet_bs64_swin_224.py'
 STOCK = 'stock MMPretrain'
+STOCK_CONFIG = 'mmpretrain::swin_transformer/swin-tiny_16xb64_in1k.py'
 TARGETS = {
     "paper's order, 96": 1.3,
     "paper's order, 224": 1.4,
     'fast path, 96': 2.5,
     'fast path, 160': 1.8,
     'fast path with replay, 96': 4.5,
+    'fast path from a pack, 96': 6.0,
+    'fast path from a pack, 160': 3.2,
+    'stock with --curriculum, 96': 2.0,
+    'stock with --curriculum, 160': 2.0,
+    'stock with --curriculum, 224': 2.0,
+    'stock with --curriculum --fast, 96': 2.5,
 }
-
-# Takes the index of a photograph, and returns how many samples it made of it.
-Case = Callable[[int], int]
+_CLASSES = 10
 
 
-class Photographs:
-    """The smallest dataset that runs a config's ``train_pipeline``, with its crop set to ``final_size``."""
+class AuthorsDataset:
+    """timm's training transforms, with Pillow's Lanczos before the image becomes a tensor."""
 
-    def __init__(self, paths: Sequence[str], config: Path, final_size: int) -> None:
-        steps = Config.fromfile(config).train_pipeline
-        self.pipeline = Compose([{**step, 'scale': final_size} if 'scale' in step else step for step in steps])
-        self.paths = paths
+    def __init__(self, paths: Sequence[Path], size: int, final_size: int) -> None:
+        self.paths, self.size = paths, size
+        # At magnitude 10 timm asks for a 0-bit posterize, which Pillow 13 refuses; hence `mmax9`.
+        self.crop, self.augment, self.finish = create_transform(
+            final_size,
+            is_training=True,
+            auto_augment='rand-m9-mstd0.5-mmax9-inc1',
+            interpolation='bicubic',
+            re_prob=0.25,
+            re_mode='pixel',
+            separate=True,
+        )
+
+    def __len__(self) -> int:
+        return len(self.paths)
 
     def __getitem__(self, index: int) -> dict:
-        return self.pipeline(dict(img_path=self.paths[index], gt_label=0, sample_idx=index))
+        with Image.open(self.paths[index]) as image:
+            augmented = self.augment(self.crop(image.convert('RGB')))
+        return dict(inputs=self.finish(augmented.resize((self.size,) * 2, Image.Resampling.LANCZOS)), label=0)
 
 
-def at_size(dataset: Any, size: int, final_size: int, repeats: int = 1) -> Case:
-    """Read ``dataset`` in a stage of ``size``, with RandAugment at full strength."""
-    stage = SampleStage(size, final_size)
-
-    def load(index: int) -> int:
-        for _ in range(repeats):
-            with use_stage(stage):
-                shape = dataset[index]['inputs'].shape
-            if shape != (3, size, size):
-                raise RuntimeError(f'Expected an image of size {size}: got {tuple(shape)}.')
-        return repeats
-
-    return load
+def lay_out(photos: Sequence[Path], folder: Path) -> Path:
+    """Copy the photographs into class folders, which also brings them into the page cache."""
+    for split, paths in (('train', photos), ('val', photos[:_CLASSES])):
+        for number, path in enumerate(paths):
+            target = folder / split / f'class{number % _CLASSES}' / f'{number:06}.jpg'
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, target)
+    return folder
 
 
-def authors(paths: Sequence[str], size: int, final_size: int) -> Case:
-    """timm's training transforms, with Pillow's Lanczos before the image becomes a tensor."""
-    # At magnitude 10 timm asks for a 0-bit posterize, which Pillow 13 refuses; hence `mmax9`.
-    transform = create_transform(
-        final_size,
-        is_training=True,
-        auto_augment='rand-m9-mstd0.5-mmax9-inc1',
-        interpolation='bicubic',
-        re_prob=0.25,
-        re_mode='pixel',
-        separate=True,
-    )
-    crop, augment, finish = transform
-
-    def load(index: int) -> int:
-        with Image.open(paths[index]) as image:
-            augmented = augment(crop(image.convert('RGB')))
-        finish(augmented.resize((size, size), Image.Resampling.LANCZOS))
-        return 1
-
-    return load
+def cropping_to(final_size: int, pipeline: Sequence[dict]) -> list[dict]:
+    """``pipeline``, with its crop set to ``final_size``."""
+    return [{**step, 'scale': final_size} if 'scale' in step else step for step in pipeline]
 
 
-def decoding(paths: Sequence[str]) -> Case:
-    """Read and decode whole images with mmet's decoder, and nothing else."""
-    pipeline = Compose([dict(type='LoadImage')])
-
-    def load(index: int) -> int:
-        pipeline(dict(img_path=paths[index]))
-        return 1
-
-    return load
+def make_loader(config: str, root: Path, final_size: int, **flags: Any) -> dict:
+    """The ``train_dataloader`` that ``mmet train`` makes of a config."""
+    with contextlib.redirect_stderr(io.StringIO()):
+        loader = load_config(config, data_root=root, **flags).train_dataloader
+    loader.dataset.pipeline = cropping_to(final_size, loader.dataset.pipeline)
+    return loader
 
 
-def build_cases(paths: Sequence[str], final: int) -> dict[str, Case]:
-    """Every pipeline, at the sizes that EfficientTrain++ uses on the way to ``final``."""
+def build_cases(folder: Path, pack: Path, final: int, images: int) -> Iterator[tuple[str, Callable[[], int]]]:
+    """Every pipeline, at the sizes that EfficientTrain++ uses on the way to ``final``, with full RandAugment."""
     small, middle = final * 96 // 224, final * 160 // 224
-    paper = Photographs(paths, CONFIGS / 'et++/swin_t.py', final)
-    fast = Photographs(paths, CONFIGS / 'et++/swin_t_fast.py', final)
-    replay = ReplayBufferDataset(fast, n_buffer=1, max_memory_mb=64)
-    return {
-        STOCK: at_size(Photographs(paths, STOCK_CONFIG, final), final, final),
-        **{f"authors', {size}": authors(paths, size, final) for size in (small, final)},
-        **{f"paper's order, {size}": at_size(paper, size, final) for size in (small, middle, final)},
-        **{f'fast path, {size}': at_size(fast, size, final) for size in (small, middle, final)},
-        f'fast path with replay, {small}': at_size(replay, small, final, repeats=2),
-        'decoding alone': decoding(paths),
-    }
+    pipeline = cropping_to(final, Config.fromfile(find_config(STOCK_CONFIG)).train_pipeline)
+    yield STOCK, stock_case(CustomDataset(str(folder / 'train'), pipeline=pipeline), (final, final), images)
+    authors = AuthorsDataset(sorted(folder.glob('train/*/*')), small, final)
+    yield f"authors', {small}", stock_case(authors, (small, small), images)
+
+    fast = make_loader('et++/swin_t_fast.py', folder, final)
+    replay = {**fast, 'dataset': dict(type='ReplayBufferDataset', dataset=fast['dataset'], max_memory_mb=64)}
+    converted = [make_loader(STOCK_CONFIG, folder, final, curriculum='et++', fast=flag) for flag in (False, True)]
+    for name, loader, sizes in (
+        ("paper's order", make_loader('et++/swin_t.py', folder, final), (small, final)),
+        ('fast path', fast, (small, middle, final)),
+        ('fast path with replay', replay, (small,)),
+        ('fast path from a pack', make_loader('et++/swin_t_fast.py', pack, final), (small, middle, final)),
+        ('stock with --curriculum', converted[0], (small, middle, final)),
+        ('stock with --curriculum --fast', converted[1], (small,)),
+    ):
+        worker = Worker(loader)
+        for size in sizes:
+            yield f'{name}, {size}', worker.case(SampleStage(size, final), images, n_buffer=int(loader is replay))
 
 
-def in_rounds(case: Case, total: int, args: argparse.Namespace) -> Callable[[], int]:
-    """In a given round, every case gets the same photographs and the same seed."""
-    rounds = count()
-
-    def run() -> int:
-        index = next(rounds)
-        random.seed(args.seed + index)
-        np.random.seed(args.seed + index)
-        torch.default_generator.manual_seed(args.seed + index)
-        return sum(case((index * args.images + offset) % total) for offset in range(args.images))
-
-    return run
+def find_photos(parser: argparse.ArgumentParser, args: argparse.Namespace) -> list[Path]:
+    """As many of the JPEG files under ``args.photos`` as the rounds will read."""
+    paths = sorted(path for path in args.photos.rglob('[!.]*') if path.suffix.lower() in ('.jpg', '.jpeg'))
+    if len(paths) < _CLASSES:
+        parser.error(f'there are {len(paths)} JPEG files under {args.photos}, and at least {_CLASSES} are needed')
+    random.Random(args.seed).shuffle(paths)
+    return paths[: max(args.images * args.rounds, _CLASSES)]
 
 
 def main() -> None:
-    parser = make_parser(__doc__, 'pipeline', rounds=8, device=False)
+    parser = make_parser(__doc__, 'pipeline', rounds=6, device=False)
     parser.add_argument('photos', type=Path, help='a folder of JPEG photographs, searched recursively')
     parser.add_argument('--final-size', type=positive_int, default=224, help='the stages scale with it')
-    parser.add_argument('--images', type=positive_int, default=100, help='photographs a round')
-    parser.add_argument('--seed', type=int, default=0)
+    parser.add_argument('--images', type=positive_int, default=200, help='photographs a round')
+    parser.add_argument('--only', default='', metavar='TEXT', help='beside stock, only the cases whose name has it')
+    parser.add_argument('--seed', type=int, default=0, help='chooses the photographs')
     args = parser.parse_args()
-    paths = sorted(str(path) for path in args.photos.rglob('[!.]*') if path.suffix.lower() in ('.jpg', '.jpeg'))
-    if not paths:
-        parser.error(f'there is no JPEG file under {args.photos}')
-    random.Random(args.seed).shuffle(paths)
-    paths = paths[: args.images * args.rounds]
-    for path in paths:  # So that no case pays for the first read from the disk.
-        Path(path).read_bytes()
+    photos = find_photos(parser, args)
 
     cv2.setNumThreads(0)
+    MMLogger.get_instance('pipeline', log_level='ERROR')
     init_default_scope('mmpretrain')
-    cases = build_cases(paths, args.final_size)
-    seconds = interleave({name: in_rounds(case, len(paths), args) for name, case in cases.items()}, args)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, pack = lay_out(photos, Path(scratch, 'folder')), Path(scratch, 'pack')
+        make_pack(folder, pack, args.final_size)
+        built = build_cases(folder, pack, args.final_size, args.images)
+        cases = {name: case for name, case in built if name == STOCK or args.only in name}
+        seconds = interleave(cases, args)
     targets = TARGETS if args.final_size == 224 else {}
     rows = [compare(seconds, name, STOCK, targets.get(name)) for name in cases]
-    title = f'Training pipelines on one core: {len(paths)} photographs, final size {args.final_size}'
+    title = f'Training loaders with one worker: {len(photos)} photographs, final size {args.final_size}'
     report(title, rows, args, seconds_per_image=seconds)
 
 

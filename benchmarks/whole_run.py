@@ -1,6 +1,6 @@
 """A whole run of the small ResNet, loader and model on one core: ET++ at 2/3 of the compute beside our baseline.
 
-The two arms are processes that take turns, a few steps at a time, so that a machine's drift falls on both alike.
+The arms are processes that take turns, a few steps at a time, so that a machine's drift falls on all alike.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +27,25 @@ from mmet.engine.planning.settings import BUDGET_SHARE
 
 from ._timing import Row, make_parser, positive_int, report
 
-# The final size and the target for each kind of data.
-DATA = {'scenes': (112, 1.35), 'small': (64, 1.15)}
-ARMS = {'baseline': 1.0, 'et++': BUDGET_SHARE}
+# Each arm's share of the baseline's epochs, and its entries of `train_cfg`.
+ARMS: dict[str, tuple[float, dict[str, Any]]] = {
+    'baseline': (1, dict(curriculum='baseline')),
+    'et++': (BUDGET_SHARE, dict(curriculum='et++')),
+    'et++ with min_size=32': (BUDGET_SHARE, dict(curriculum='et++', min_size=32)),
+}
+
+
+@dataclass(frozen=True)
+class Race:
+    """What to run on one kind of data. ``epochs`` are the baseline's."""
+
+    final_size: int
+    epochs: int
+    arms: tuple[str, ...]
+    target: float
+
+
+RACES = {'scenes': Race(112, 6, ('baseline', 'et++'), 1.35), 'small': Race(64, 2, tuple(ARMS), 1.15)}
 
 
 class _Turns(Hook):
@@ -84,7 +101,8 @@ def make_config(root: Path, size: int, arm: str, epochs: float, work_dir: Path, 
     """The shipped config at a final size of ``size``, with no workers, and one validation at the end."""
     cfg = load_config('custom/resnet_112px.py', options, root)
     cfg.work_dir, cfg.randomness.seed = str(work_dir), 0
-    cfg.train_cfg.update(curriculum=arm, max_epochs=epochs * ARMS[arm], final_size=size, val_interval=10**6)
+    share, settings = ARMS[arm]
+    cfg.train_cfg.update(settings, max_epochs=epochs * share, final_size=size, val_interval=10**6)
     cfg.train_dataloader.num_workers = cfg.val_dataloader.num_workers = 0
     cfg.train_dataloader.dataset.pipeline[0].final_size = size
     _, resize, crop, _ = cfg.val_dataloader.dataset.pipeline
@@ -92,16 +110,17 @@ def make_config(root: Path, size: int, arm: str, epochs: float, work_dir: Path, 
     return cfg
 
 
-def race(root: Path, size: int, args: argparse.Namespace) -> dict[str, dict]:
-    """Train both arms on the data in ``root``, and return the seconds and the images of each part of each."""
+def run_race(root: Path, race: Race, args: argparse.Namespace) -> dict[str, dict]:
+    """Train the arms on the data in ``root``, and return the seconds and the images of each part of each."""
     context, pipes, results = multiprocessing.get_context('fork'), {}, {}
     with tempfile.TemporaryDirectory() as folder:
-        for arm in ARMS:
+        for number, arm in enumerate(race.arms):
             pipes[arm], theirs = context.Pipe()
-            cfg = make_config(root, size, arm, args.epochs, Path(folder, arm), args.cfg_options)
+            epochs = args.epochs or race.epochs
+            cfg = make_config(root, race.final_size, arm, epochs, Path(folder, str(number)), args.cfg_options)
             context.Process(target=_train, args=(theirs, cfg, args), daemon=True).start()
             theirs.close()
-        while waiting := [arm for arm in ARMS if arm not in results]:
+        while waiting := [arm for arm in race.arms if arm not in results]:
             for arm in waiting:
                 pipes[arm].send(None)
                 try:
@@ -112,13 +131,13 @@ def race(root: Path, size: int, args: argparse.Namespace) -> dict[str, dict]:
     return results
 
 
-def compare_runs(name: str, results: dict[str, dict], target: float) -> list[Row]:
+def compare_runs(name: str, results: dict[str, dict], race: Race) -> list[Row]:
     """Rows for the time from the building of the Runner to the last checkpoint, but for validation."""
     seconds = {arm: sum(run['seconds'].values()) - run['seconds']['validation'] for arm, run in results.items()}
     rows = []
-    for arm in ARMS:
+    for arm in race.arms:
         ratio, per_second = seconds['baseline'] / seconds[arm], sum(results[arm]['images'].values()) / seconds[arm]
-        aim = None if arm == 'baseline' else target
+        aim = race.target if arm == 'et++' else None
         rows.append(Row(f'{name}, {arm}', f'{name}, baseline', per_second, ratio, ratio, ratio, aim))
     return rows
 
@@ -127,15 +146,15 @@ def main() -> None:
     parser = make_parser(__doc__, 'whole_run', rounds=50, device=False)
     parser.add_argument('--scenes', type=Path, help='photographs of about 150 pixels, to train on at 112')
     parser.add_argument('--small', type=Path, help='images of 64 pixels, such as Tiny ImageNet, to train on at 64')
-    parser.add_argument('--epochs', type=positive_int, default=6, help="the baseline's")
-    parser.add_argument('--cfg-options', nargs='+', action=DictAction, metavar='KEY=VALUE', help='for both arms')
+    parser.add_argument('--epochs', type=positive_int, help="the baseline's; default: 6 on the scenes, 2 on the small")
+    parser.add_argument('--cfg-options', nargs='+', action=DictAction, metavar='KEY=VALUE', help='for every arm')
     args = parser.parse_args()
     if not (args.scenes or args.small):
         parser.error('give --scenes, --small or both')
     os.environ['CUDA_VISIBLE_DEVICES'] = ''  # A Runner takes a GPU if it sees one.
-    runs = {name: race(root, size, args) for name, (size, _) in DATA.items() if (root := getattr(args, name))}
-    rows = [row for name, results in runs.items() for row in compare_runs(name, results, DATA[name][1])]
-    report(f'Whole runs of the small ResNet on one core: {args.epochs} epochs for the baseline', rows, args, runs=runs)
+    runs = {name: run_race(root, race, args) for name, race in RACES.items() if (root := getattr(args, name))}
+    rows = [row for name, results in runs.items() for row in compare_runs(name, results, RACES[name])]
+    report('Whole runs of the small ResNet on one core, without validation', rows, args, runs=runs)
     for name, results in runs.items():
         for arm, run in results.items():
             parts = ', '.join(f'{part} {seconds:.1f}' for part, seconds in run['seconds'].items())

@@ -2,6 +2,7 @@
 
 from .fast import FastPackInputs, FastRandomErasing, FastRandomFlip
 from .filters import HighPassFilter, LowPassFilter
+from .grayscale import ToGrayscale
 from .loading import LoadImage, LoadLowFreqResizedCrop, LoadResizedCrop
 from .low_freq import LanczosLowFreqResize, LowFreqCrop, PlainDownsample
 from .rand_augment import CurriculumRandAugment
@@ -19,4 +20,5 @@ __all__ = [
     'LowFreqCrop',
     'LowPassFilter',
     'PlainDownsample',
+    'ToGrayscale',
 ]
