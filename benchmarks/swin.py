@@ -1,9 +1,13 @@
-"""Time Swin-T's forward and backward pass: at each size, and at 224 against MMPretrain's and timm's."""
+"""Time Swin-T's forward and backward pass: at each size, and at 224 against MMPretrain's and timm's.
+
+At the small sizes, it also times the fused attention kernel against the plain products that mmet uses there.
+"""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
+from unittest import mock
 
 import timm
 import torch
@@ -11,7 +15,8 @@ from mmpretrain.models import SwinTransformer
 from torch import nn
 
 from benchmarks._timing import compare, interleave, make_parser, positive_int, report
-from mmet.models import AdaptiveSwinTransformer
+from mmet.models import AdaptiveSwinTransformer, CSWinTransformer
+from mmet.models.backbones import layers
 
 DROP_PATH_RATE = 0.2
 
@@ -32,10 +37,16 @@ def training_pass(model: nn.Module, size: int, args: argparse.Namespace) -> Call
     return run
 
 
+def always_fused(run: Callable[[], int]) -> Callable[[], int]:
+    """Return ``run`` with small windows sent to the fused kernel too."""
+    return mock.patch.object(layers, 'MIN_FUSED_KEYS', 0)(run)
+
+
 def main() -> None:
     parser = make_parser(__doc__, 'swin', rounds=5)
     parser.add_argument('--batch-size', type=positive_int, help='at 224 (default: 4; 128 on a GPU)')
     parser.add_argument('--steps', type=positive_int, help='batches in one timing (default: 1; 10 on a GPU)')
+    parser.add_argument('--cswin', action='store_true', help="compare the two on CSWin-T's stripes too")
     args = parser.parse_args()
     on_cpu = args.device == 'cpu'
     args.batch_size = args.batch_size or (4 if on_cpu else 128)
@@ -53,6 +64,11 @@ def main() -> None:
         'timm at 224': training_pass(timms, 224, args),
         **{f'mmet at {size}': training_pass(ours, size, args) for size in (224, 160, 96)},
     }
+    if args.cswin:
+        cases['CSWin-T at 96'] = training_pass(CSWinTransformer('tiny', drop_path_rate=DROP_PATH_RATE), 96, args)
+    # On a CPU no fused kernel learns Swin's bias, so there is nothing to compare.
+    small = ['mmet at 96', 'mmet at 160'] * (not on_cpu) + ['CSWin-T at 96'] * args.cswin
+    cases.update({f'{name}, fused': always_fused(cases[name]) for name in small})
     seconds = interleave(cases, args)
     rows = [
         compare(seconds, 'MMPretrain at 224', 'MMPretrain at 224'),
@@ -60,6 +76,7 @@ def main() -> None:
         compare(seconds, 'mmet at 224', 'MMPretrain at 224', target=1.1),
         compare(seconds, 'mmet at 160', 'mmet at 224', target=1.85),
         compare(seconds, 'mmet at 96', 'mmet at 224', target=4.9),
+        *(compare(seconds, name, f'{name}, fused') for name in small),
     ]
     precision = 'single precision' if on_cpu else 'mixed precision'
     report(f'Swin-T backbone, forward and backward, {precision}, at equal pixels a batch', rows, args)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from mmengine.model import is_model_wrapper
@@ -21,4 +22,13 @@ def backbone_stride(model: nn.Module) -> int | None:
     projection = getattr(getattr(backbone, 'patch_embed', None), 'projection', None)
     if hasattr(backbone, 'patch_resolution') and hasattr(backbone, 'layers') and isinstance(projection, nn.Conv2d):
         return projection.stride[0]  # A plain ViT: one token a patch.
+    return None
+
+
+def timm_patch_size(model: nn.Module) -> int | None:
+    """The patch of a timm transformer that takes any multiple of it, and no other size; None for other models."""
+    for module in model.modules():
+        embed: Any = getattr(module, 'patch_embed', None)
+        if getattr(module, 'dynamic_img_size', False) and not getattr(embed, 'dynamic_img_pad', True):
+            return math.lcm(*(embed.feat_ratio(as_scalar=False) if hasattr(embed, 'feat_ratio') else embed.patch_size))
     return None

@@ -1,17 +1,31 @@
 """Models that take every size of a curriculum with unchanged parameters."""
 
+from mmet.compat.determinism import mend_position_resizing
 from mmet.compat.vit_init import ViTTruncNormalInit
 
-from .backbones import AdaptiveSwinTransformer, CAFormer, CSWinTransformer, PyramidVisionTransformerV1
+from .backbones import (
+    AdaptiveHiViT,
+    AdaptiveSwinTransformer,
+    AdaptiveSwinTransformerV2,
+    AdaptiveTinyViT,
+    CAFormer,
+    CSWinTransformer,
+    PyramidVisionTransformerV1,
+)
 from .data_preprocessor import CurriculumDataPreprocessor
 from .mae import AdaptiveMAE, AdaptiveMAEDecoder, AdaptiveMAEViT, MAEHOGHead
 from .metaformer_head import MetaFormerClsHead
 
+mend_position_resizing()
+
 __all__ = [
+    'AdaptiveHiViT',
     'AdaptiveMAE',
     'AdaptiveMAEDecoder',
     'AdaptiveMAEViT',
     'AdaptiveSwinTransformer',
+    'AdaptiveSwinTransformerV2',
+    'AdaptiveTinyViT',
     'CAFormer',
     'CSWinTransformer',
     'CurriculumDataPreprocessor',

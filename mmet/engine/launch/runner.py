@@ -70,6 +70,8 @@ class PortableRunner(Runner):
 def build_runner(cfg: Any) -> Any:
     """Build the Runner of a config, with safe checkpoints and with the fallbacks for a machine without GPUs."""
     share_cores(cfg.get('model_core_share'))
+    if (cfg.get('randomness') or {}).get('deterministic'):
+        os.environ.setdefault('CUBLAS_WORKSPACE_CONFIG', ':4096:8')  # Or torch refuses every product on a GPU.
     for loader in loaders_of(cfg):
         if not loader.get('num_workers'):
             loader.pop('prefetch_factor', None)

@@ -18,6 +18,7 @@ import torch
 from mmengine.dist import all_gather_object
 from torch.utils._pytree import tree_leaves
 
+from mmet.compat.determinism import deterministic_resizing
 from mmet.curriculum import Batching, Plan, use_stage
 from mmet.datasets.loading.loader import CurriculumLoader
 from mmet.errors import SetupError
@@ -198,7 +199,7 @@ def _as_in_training(model: Any) -> Iterator[None]:
     """Train mode, with no trace left. SyncBN stays on its rank, since another may have run out of memory."""
     devices = {parameter.device for parameter in model.parameters() if parameter.is_cuda}
     alone = mock.patch('torch.distributed.is_initialized', lambda: False)
-    with untouched(model), torch.random.fork_rng(list(devices)), torch.enable_grad(), alone:
+    with untouched(model), torch.random.fork_rng(list(devices)), torch.enable_grad(), alone, deterministic_resizing():
         model.train()
         yield
 

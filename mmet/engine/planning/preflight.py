@@ -17,6 +17,7 @@ from .flops import measure_macs, untouched
 
 # Measured FLOPs this many times the planned cost count as falling well short.
 _SHORTFALL = 1.25
+_HAVE_ADAPTIVE_TWINS = ('SwinTransformer', 'SwinTransformerV2', 'TinyViT', 'HiViT')
 
 
 def check_stride(model: nn.Module, curriculum: Curriculum, stride: int | None) -> None:
@@ -117,8 +118,11 @@ def _refusing(model: nn.Module, size: int) -> Iterator[None]:
         raise
     except Exception as error:
         name = _name(model)
-        swin = name == 'SwinTransformer'
-        advice = "Use type='AdaptiveSwinTransformer'." if swin else 'Choose stages with sizes that it takes.'
+        advice = 'Choose stages with sizes that it takes.'
+        if name in _HAVE_ADAPTIVE_TWINS:
+            advice = f'Set model.backbone.type=Adaptive{name}.'
+        elif any(getattr(module, 'dynamic_img_size', None) is False for module in model.modules()):
+            advice = 'Set model.backbone.dynamic_img_size=True.'
         reason = ' '.join(str(error).split()).rstrip('.')
         raise SetupError(f'{name} cannot take size {size} ({type(error).__name__}: {reason}). {advice}') from error
 

@@ -17,7 +17,7 @@ from torch import nn
 from mmet.config_tree import type_name
 from mmet.curriculum import Batching, Curriculum, CurriculumError, Plan, make_curriculum, make_plan
 from mmet.curriculum.checks import TooFewStepsError, positive_int, positive_number
-from mmet.engine.model_parts import backbone_stride
+from mmet.engine.model_parts import backbone_stride, timm_patch_size
 from mmet.errors import SetupError
 
 from .preflight import check_stride, measure_costs
@@ -53,16 +53,14 @@ class PlanSettings:
 
     def make_curriculum(self, model: nn.Module) -> Curriculum:
         """The stages, with sizes that suit the stride of ``model``."""
-        stride = backbone_stride(model)
+        options: dict[str, Any] = dict(share_of=self.share_of, ramp=self.ramp, min_size=self.min_size)
+        stride, patch = backbone_stride(model), timm_patch_size(model)
         with _as_setup_error():
-            curriculum = make_curriculum(
-                self.curriculum,
-                self.final_size,
-                stride=stride,
-                share_of=self.share_of,
-                ramp=self.ramp,
-                min_size=self.min_size,
-            )
+            curriculum = make_curriculum(self.curriculum, self.final_size, stride=stride, **options)
+            # The usual sizes stay where they suit the patch, so that such runs keep their plans.
+            if patch and any(side % patch for size in curriculum.sizes for side in curriculum.shape(size)):
+                stride = patch
+                curriculum = make_curriculum(self.curriculum, self.final_size, stride=stride, **options)
         check_stride(model, curriculum, stride)
         return curriculum
 

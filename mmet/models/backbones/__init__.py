@@ -2,7 +2,18 @@
 
 from .caformer import CAFormer
 from .cswin import CSWinTransformer
+from .hivit import AdaptiveHiViT
 from .pvt import PyramidVisionTransformerV1
 from .swin import AdaptiveSwinTransformer
+from .swin_v2 import AdaptiveSwinTransformerV2
+from .tinyvit import AdaptiveTinyViT
 
-__all__ = ['AdaptiveSwinTransformer', 'CAFormer', 'CSWinTransformer', 'PyramidVisionTransformerV1']
+__all__ = [
+    'AdaptiveHiViT',
+    'AdaptiveSwinTransformer',
+    'AdaptiveSwinTransformerV2',
+    'AdaptiveTinyViT',
+    'CAFormer',
+    'CSWinTransformer',
+    'PyramidVisionTransformerV1',
+]

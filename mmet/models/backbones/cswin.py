@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mmet.errors import SetupError
 
-from .layers import ConvEmbed, Mlp, add_branch, attend, init_linear_layers
+from .layers import ConvEmbed, Mlp, add_branch, attend, init_linear_layers, split_dim
 from .staged import StagedBackbone, run_blocks
 
 
@@ -33,11 +33,11 @@ class StripeAttention(nn.Module):
         if rest:
             whole, last = qkv.split([side - rest, rest], axis)
             return torch.cat([self.forward(whole, stripe), self.forward(last, rest)], axis)
-        stripes = qkv.unflatten(axis, (-1, stripe)).movedim(axis, 1)
+        stripes = split_dim(qkv, axis, (-1, stripe)).movedim(axis, 1)
         query, key, value = stripes.flatten(0, 1).unbind(3)
         out = attend(query.flatten(1, 2), key.flatten(1, 2), value.flatten(1, 2), self.num_heads)
         out = out.reshape(value.shape) + self.get_v(value.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
-        return out.unflatten(0, stripes.shape[:2]).movedim(1, axis).flatten(axis, axis + 1)
+        return split_dim(out, 0, stripes.shape[:2]).movedim(1, axis).flatten(axis, axis + 1)
 
 
 class CSWinBlock(nn.Module):
@@ -66,7 +66,7 @@ class CSWinBlock(nn.Module):
 
     def forward(self, x: Tensor, stripe: int) -> Tensor:
         drop_rate = self.drop_path_rate if self.training else 0.0
-        branches = self.qkv(self.norm1(x)).unflatten(3, (3, len(self.attns), -1)).unbind(4)
+        branches = split_dim(self.qkv(self.norm1(x)), 3, (3, len(self.attns), -1)).unbind(4)
         attended = torch.cat([attn(qkv, stripe) for attn, qkv in zip(self.attns, branches)], 3)
         x = add_branch(x, self.proj(attended), drop_rate)
         return add_branch(x, self.mlp(self.norm2(x)), drop_rate)

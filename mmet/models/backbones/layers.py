@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,6 +11,19 @@ from torch import Tensor, nn
 
 # CUDA's limit on a grid axis. Swin has 64 windows an image, and 1,024 small images can share a GPU.
 MAX_FUSED_BATCH = 65535
+# CUDA's fused kernels spend a 64×64 tile on each window and head. With fewer keys than this, most of it is wasted.
+MIN_FUSED_KEYS = 33
+
+
+def split_dim(x: Tensor, dim: int, sizes: Sequence[int]) -> Tensor:
+    """``x.unflatten``, which the TorchScript ONNX exporter would tie to the batch size that it traced."""
+    return x.reshape(*x.shape[:dim], *sizes, *x.shape[dim + 1 :])
+
+
+def split_heads(qkv: Tensor, tokens: int, num_heads: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Cut a joint projection into query, key and value, each ``(runs of tokens, heads, tokens, channels)``."""
+    query, key, value = qkv.view(-1, tokens, 3, num_heads, qkv.shape[-1] // (3 * num_heads)).unbind(2)
+    return query.transpose(1, 2), key.transpose(1, 2), value.transpose(1, 2)
 
 
 def add_branch(x: Tensor, branch: Tensor, drop_rate: float) -> Tensor:
@@ -29,10 +43,25 @@ def fused_attention(query: Tensor, key: Tensor, value: Tensor, **kwargs: Any) ->
     return torch.cat([F.scaled_dot_product_attention(*part, **kwargs) for part in parts])
 
 
+def biased_attention(
+    query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None, scale: float, dropout: float = 0.0
+) -> Tensor:
+    """Attend over ``(batch, heads, tokens, channels)``, with plain products where a fused kernel would be slower."""
+    # No fused CPU kernel learns a bias, and torch's fallback spends passes on fully masked rows.
+    if key.shape[2] < MIN_FUSED_KEYS or (query.is_cpu and bias is not None and bias.requires_grad):
+        scores = (query * scale) @ key.transpose(2, 3)
+        weights = (scores if bias is None else scores.add_(bias)).softmax(3)
+        return (F.dropout(weights, dropout) if dropout else weights) @ value
+    mask = None if bias is None else bias.to(value.dtype)[None]
+    return fused_attention(
+        query.to(value.dtype), key.to(value.dtype), value, attn_mask=mask, dropout_p=dropout, scale=scale
+    )
+
+
 def attend(query: Tensor, key: Tensor, value: Tensor, num_heads: int) -> Tensor:
-    """Apply fused multi-head attention to ``(batch, tokens, channels)`` tensors."""
-    heads = (part.unflatten(2, (num_heads, -1)).transpose(1, 2) for part in (query, key, value))
-    return fused_attention(*heads).transpose(1, 2).flatten(2)
+    """Apply multi-head attention to ``(batch, tokens, channels)`` tensors."""
+    query, key, value = (split_dim(part, 2, (num_heads, -1)).transpose(1, 2) for part in (query, key, value))
+    return biased_attention(query, key, value, None, int(query.shape[3]) ** -0.5).transpose(1, 2).flatten(2)
 
 
 def init_linear_layers(model: nn.Module) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from mmet.errors import SetupError
 
-from .layers import ConvEmbed, Mlp, add_branch, attend, init_linear_layers
+from .layers import ConvEmbed, Mlp, add_branch, attend, init_linear_layers, split_dim
 from .staged import StagedBackbone, run_blocks
 
 _PATCH_SIZES = (4, 2, 2, 2)
@@ -32,7 +32,7 @@ def _pad_to_multiple(x: Tensor, step: int) -> Tensor:
 
 def _to_map(tokens: Tensor, grid: tuple[int, int]) -> Tensor:
     """View the last H·W tokens as ``(batch, channels, H, W)``."""
-    return tokens[:, -grid[0] * grid[1] :].unflatten(1, grid).permute(0, 3, 1, 2)
+    return split_dim(tokens[:, -grid[0] * grid[1] :], 1, grid).permute(0, 3, 1, 2)
 
 
 class SpatialReductionAttention(nn.Module):

@@ -19,9 +19,8 @@ from torch.utils.checkpoint import checkpoint
 
 from mmet.errors import SetupError
 
-from ..constants import constant
-from .layers import add_branch, fused_attention
-from .windows import from_windows, position_bias, to_windows, window_layout
+from .layers import add_branch, biased_attention, split_dim, split_heads
+from .windows import in_windows, position_bias
 
 # What Swin adds to the scores of pairs that must not attend to each other.
 _MASKED = -100.0
@@ -35,9 +34,11 @@ class AdaptiveWindowAttention(BaseModule):
         later_stride: How much the stages after this one shrink the map.
     """
 
+    stock_type: type = WindowMSA
+
     def __init__(self, stock: ShiftWindowMSA, later_stride: int) -> None:
         super().__init__()
-        if type(stock.w_msa) is not WindowMSA:
+        if type(stock.w_msa) is not self.stock_type:
             raise SetupError(
                 f'AdaptiveSwinTransformer can resize the position bias of WindowMSA only, not that of '
                 f'{type(stock.w_msa).__name__}. Remove `window_msa` from `stage_cfgs`.'
@@ -52,44 +53,35 @@ class AdaptiveWindowAttention(BaseModule):
     def window_and_shift(self, height: int, width: int) -> tuple[int, int]:
         """Return the window's side and its shift for a map of this shape."""
         short_side = min(height, width)
-        window = min(self.window_size, -(-short_side // self.later_stride))
+        window = self._window(short_side)
         if not self.shift_size or (short_side == window and not self.pad_small_map):
             return window, 0
         return window, self.shift_size if window == self.window_size else window // 2
 
     def forward(self, x: Tensor, hw_shape: tuple[int, int]) -> Tensor:
-        height, width = hw_shape
-        window, shift = self.window_and_shift(height, width)
-        below, right = -height % window, -width % window
-        if below or right:
-            x = F.pad(x.unflatten(1, hw_shape), (0, 0, 0, right, 0, below)).flatten(1, 2)
-        if x.shape[1] == window * window and not shift:
-            x = self._attend(x, window, None)
-        else:
-            layout = constant(window_layout, height + below, width + right, window, shift, like=x)
-            x = from_windows(self._attend(to_windows(x, layout), window, layout.apart), layout)
-        if below or right:
-            x = x.unflatten(1, (height + below, width + right))[:, :height, :width].flatten(1, 2)
+        x = in_windows(x, hw_shape, *self.window_and_shift(*hw_shape), self._attend)
         return self.w_msa.proj_drop(self.w_msa.proj(x))
+
+    def _window(self, short_side: int) -> int:
+        return min(self.window_size, -(-short_side // self.later_stride))
+
+    def _project(self, x: Tensor, tokens: int) -> tuple[Tensor, Tensor, Tensor, Tensor, float]:
+        """Return the query, the key and the value, the table of position biases, and the factor on the scores."""
+        msa = self.w_msa
+        return *split_heads(msa.qkv(x), tokens, msa.num_heads), msa.relative_position_bias_table, msa.scale
 
     def _attend(self, x: Tensor, window: int, apart: Tensor | None) -> Tensor:
         """Attend within each run of ``window``² tokens of ``(batch, tokens, channels)``."""
         msa, tokens = self.w_msa, window * window
-        qkv = msa.qkv(x).view(-1, tokens, 3, msa.num_heads, x.shape[-1] // msa.num_heads)
-        query, key, value = [part.transpose(1, 2) for part in qkv.unbind(2)]
-        bias = position_bias(msa.relative_position_bias_table, self.window_size, window).to(qkv.dtype)
+        query, key, value, table, scale = self._project(x, tokens)
+        shape = value.shape
+        bias = position_bias(table, self.window_size, window).to(value.dtype)
         if apart is not None:
             # Fused kernels take four dimensions. With windows counted as heads, one bias serves the batch.
             bias = torch.where(apart, bias + _MASKED, bias).flatten(0, 1)
             query, key, value = [part.reshape(x.shape[0], bias.shape[0], tokens, -1) for part in (query, key, value)]
-        if x.is_cpu and bias.requires_grad:
-            # No fused CPU kernel learns a bias, and torch's fallback spends passes on fully masked rows.
-            scores = (query * msa.scale) @ key.transpose(2, 3)
-            out = msa.attn_drop(scores.add_(bias).softmax(3)) @ value
-        else:
-            dropout = msa.attn_drop.p if self.training else 0.0
-            out = fused_attention(query, key, value, attn_mask=bias[None], dropout_p=dropout, scale=msa.scale)
-        return out.reshape(qkv.shape[0], msa.num_heads, tokens, -1).transpose(1, 2).reshape(x.shape)
+        out = biased_attention(query, key, value, bias, scale, msa.attn_drop.p if self.training else 0.0)
+        return out.reshape(shape).transpose(1, 2).reshape(x.shape)
 
 
 class AdaptiveSwinBlock(BaseModule):
@@ -137,7 +129,7 @@ class ReshapingPatchMerging(BaseModule):
 
     def forward(self, x: Tensor, hw_shape: tuple[int, int]) -> tuple[Tensor, tuple[int, int]]:
         height, width = hw_shape
-        x = x.unflatten(1, hw_shape)
+        x = split_dim(x, 1, hw_shape)
         if height % 2 or width % 2:
             x = F.pad(x, (0, 0, 0, width % 2, 0, height % 2))
         height, width = (height + 1) // 2, (width + 1) // 2

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..constants import constant
+from .layers import split_dim
 
 
 class WindowLayout(NamedTuple):
@@ -59,6 +62,27 @@ def from_windows(tokens: Tensor, layout: WindowLayout) -> Tensor:
     return _Reorder.apply(tokens, layout.inverse, layout.order)
 
 
+def in_windows(x: Tensor, hw_shape: tuple[int, int], window: int, shift: int, attend: Callable[..., Tensor]) -> Tensor:
+    """Pad, shift and reorder ``(batch, tokens, channels)`` for ``attend(x, window, apart)``, and undo that after."""
+    height, width = hw_shape
+    below, right = -height % window, -width % window
+    if below or right:
+        x = F.pad(split_dim(x, 1, hw_shape), (0, 0, 0, right, 0, below)).flatten(1, 2)
+    if x.shape[1] == window * window and not shift:
+        x = attend(x, window, None)
+    else:
+        layout = constant(window_layout, height + below, width + right, window, shift, like=x)
+        x = from_windows(attend(to_windows(x, layout), window, layout.apart), layout)
+    if below or right:
+        x = split_dim(x, 1, (height + below, width + right))[:, :height, :width].flatten(1, 2)
+    return x
+
+
+def scaled_window(full_window: int, side: int, full_side: int) -> int:
+    """The window for a map of ``side``, in a model that has ``full_window`` on a map of ``full_side``."""
+    return min(full_window, -(-full_window * int(side) // full_side))
+
+
 def position_bias(table: Tensor, full_window: int, window: int) -> Tensor:
     """Return the ``(heads, tokens, tokens)`` bias of a window that is no larger than the table's.
 
@@ -73,9 +97,9 @@ def position_bias(table: Tensor, full_window: int, window: int) -> Tensor:
     table = table.t()
     if window != full_window:
         weights = constant(_offset_weights, full_window, window, like=table.detach()).to(table.dtype)
-        table = (weights @ table.unflatten(1, (2 * full_window - 1, -1)) @ weights.t()).flatten(1)
+        table = (weights @ split_dim(table, 1, (2 * full_window - 1, -1)) @ weights.t()).flatten(1)
     index = constant(_offset_index, window, like=table)
-    return table.index_select(1, index).unflatten(1, (window * window, -1))
+    return split_dim(table.index_select(1, index), 1, (window * window, -1))
 
 
 def _offset_weights(full_window: int, window: int, device: torch.device) -> Tensor:
