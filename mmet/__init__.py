@@ -12,10 +12,10 @@ from .version import __version__
 
 compat.moved.keep_old_paths()
 
-__all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'predict', 'weights']
+__all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'predict', 'train', 'weights']
 
 # These load on first use, so that a config's `custom_imports` does not pay for them.
-_FUNCTIONS = {'predict': 'mmet.inference'}
+_FUNCTIONS = {'predict': 'mmet.inference', 'train': 'mmet.api'}
 
 
 def __getattr__(name: str) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 
@@ -41,5 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return command.run(args) or 0
     except MmetError as error:
+        if os.environ.get('MMET_TRACEBACK'):
+            raise
         print(f'mmet {args.command}: error: {error}', file=sys.stderr)
         return 1

@@ -87,7 +87,10 @@ def test_a_timm_vit_gets_multiples_of_its_patch(tmp_path, patch, sizes):
 
 @pytest.mark.parametrize(
     ('backbone', 'width', 'size', 'advice'),
-    [(timm_vit(dynamic_img_size=False), 64, 224, 'dynamic_img_size=True'), (TWINS['swinv2'], 64, 128, 'type=AdaptiveSwinTransformerV2')],
+    [
+        (timm_vit(dynamic_img_size=False), 64, 224, 'dynamic_img_size=True'),
+        (TWINS['swinv2'], 64, 128, 'type=AdaptiveSwinTransformerV2'),
+    ],
 )
 def test_a_model_of_one_size_is_refused_with_the_setting_that_frees_it(tmp_path, backbone, width, size, advice):
     with pytest.raises(SetupError, match=f'Set model.backbone.{advice}'):

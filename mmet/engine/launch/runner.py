@@ -16,6 +16,7 @@ from mmengine.runner.checkpoint import _load_checkpoint_to_model
 
 from mmet.engine.checkpoints.files import has_checkpoint
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
+from mmet.engine.config.checks import checking_first, explaining_mistakes
 from mmet.engine.hooks.ranks import RanksHook
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.ema import install_ema
@@ -45,6 +46,14 @@ class PortableRunner(Runner):
         wrapper = options.pop('type', MMDistributedDataParallel)
         return MODEL_WRAPPERS.build(dict(options, type=wrapper, module=revert_sync_batchnorm(model)))
 
+    def train(self) -> Any:
+        with checking_first(self):
+            return super().train()
+
+    def test(self) -> dict:
+        with checking_first(self):
+            return super().test()
+
     def call_hook(self, fn_name: str, **kwargs: Any) -> None:
         if fn_name == 'before_run':  # Each rank has built its datasets, which may have taken one far longer.
             wait_for_ranks()
@@ -69,21 +78,22 @@ class PortableRunner(Runner):
 
 def build_runner(cfg: Any) -> Any:
     """Build the Runner of a config, with safe checkpoints and with the fallbacks for a machine without GPUs."""
-    share_cores(cfg.get('model_core_share'))
-    if (cfg.get('randomness') or {}).get('deterministic'):
-        os.environ.setdefault('CUBLAS_WORKSPACE_CONFIG', ':4096:8')  # Or torch refuses every product on a GPU.
-    for loader in loaders_of(cfg):
-        if not loader.get('num_workers'):
-            loader.pop('prefetch_factor', None)
-            loader['persistent_workers'] = False
-        if lacks_accelerator():
-            loader['pin_memory'] = False
-    runner = RUNNERS.build(cfg) if 'runner_type' in cfg else PortableRunner.from_cfg(cfg)
-    drop_amp_without_gpu(runner)
-    SafeCheckpointHook.install(runner)
-    RanksHook.install(runner)
-    install_ema(runner)
-    return runner
+    with explaining_mistakes(cfg):
+        share_cores(cfg.get('model_core_share'))
+        if (cfg.get('randomness') or {}).get('deterministic'):
+            os.environ.setdefault('CUBLAS_WORKSPACE_CONFIG', ':4096:8')  # Or torch refuses every product on a GPU.
+        for loader in loaders_of(cfg):
+            if not loader.get('num_workers'):
+                loader.pop('prefetch_factor', None)
+                loader['persistent_workers'] = False
+            if lacks_accelerator():
+                loader['pin_memory'] = False
+        runner = RUNNERS.build(cfg) if 'runner_type' in cfg else PortableRunner.from_cfg(cfg)
+        drop_amp_without_gpu(runner)
+        SafeCheckpointHook.install(runner)
+        RanksHook.install(runner)
+        install_ema(runner)
+        return runner
 
 
 def loaders_of(cfg: Any) -> list[Any]:

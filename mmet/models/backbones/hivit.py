@@ -43,6 +43,10 @@ class AdaptiveHiViT(HiViT):
             if type(layer) is Attention:
                 layer.__class__ = AdaptiveGridAttention
 
+    def interpolate_pos_encoding(self, x: Tensor, h: int, w: int) -> Tensor:
+        """The stock method, with sides that stay numbers in a trace."""
+        return super().interpolate_pos_encoding(x, int(h), int(w))
+
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
         height, width = x.shape[2:]
         if self.rpe and not height == width <= self.patch_embed.img_size[0]:

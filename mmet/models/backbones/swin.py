@@ -59,6 +59,7 @@ class AdaptiveWindowAttention(BaseModule):
         return window, self.shift_size if window == self.window_size else window // 2
 
     def forward(self, x: Tensor, hw_shape: tuple[int, int]) -> Tensor:
+        hw_shape = int(hw_shape[0]), int(hw_shape[1])  # A trace makes them tensors, and ONNX rounds those otherwise.
         x = in_windows(x, hw_shape, *self.window_and_shift(*hw_shape), self._attend)
         return self.w_msa.proj_drop(self.w_msa.proj(x))
 
