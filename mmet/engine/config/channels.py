@@ -39,7 +39,7 @@ def fit_channels(cfg: Config) -> list[str]:
     backbone = (cfg.get('model') or {}).get('backbone')
     if not is_pretraining(cfg) or not isinstance(backbone, dict):
         return []
-    if backbone.get('in_channels', backbone.get('in_chans')) != 1:
+    if backbone.get('in_channels', backbone.get('in_chans')) != 1 and type_name(backbone) != 'LeNet5':
         return []
     changes: list[str] = []
     for dataset in datasets_of(cfg, *LOADERS):

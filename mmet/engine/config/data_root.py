@@ -47,8 +47,11 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: f
 
     moves: dict[str, str] = {}
     if root is not None:
+        if not os.fspath(root):
+            raise SetupError('--data-root is empty. Give it the folder of the data.')
         root = os.path.abspath(os.path.expanduser(root))
-        moves = _decide(before, root, classifies, bool(count_holders(cfg)), val_split is not None)
+        divides = val_split is not None or any(source.node.get('val_split') for source in before)
+        moves = _decide(before, root, classifies, bool(count_holders(cfg)), divides)
         _refuse_merging(before, find_sources(trees, classifies), val_split is not None)
     if val_split is not None:
         divide(trees, before, val_split)
@@ -141,9 +144,9 @@ def _describe(before: list[Source], types: list[str], after: list[Source]) -> It
         olds = [(old, kind) for old, kind in zip(before, types) if old.loader == loader]
         for (old, kind), new in zip(olds, (source for source in after if source.loader == loader)):
             reader = type_name(new.node)
-            was = f'{kind} on {_spelled(old)}' if kind != reader else _spelled(old)
+            was = [kind] * (kind != reader) + [_spelled(old)] * (_spelled(old) != _spelled(new))
             now = f'{reader} reads {_spelled(new)}{_side(new.node)}'
-            lines.setdefault(f'{now}, in place of {was}.' if was != _spelled(new) else f'{now}.', []).append(loader)
+            lines.setdefault(f'{now}, in place of {" on ".join(was)}.' if was else f'{now}.', []).append(loader)
     return (f'{", ".join(dict.fromkeys(loaders))}: {line}' for line, loaders in lines.items())
 
 

@@ -44,9 +44,11 @@ def flatten(options: Mapping[str, Any], root: str) -> dict[str, Any]:
 
 def misspelt_settings(cfg: Config) -> Iterator[str]:
     """Yield a warning for each top-level name that nothing uses, and that is nearly the name of a setting."""
-    used = [part for _, part in parts_of(settings_of(cfg))]
+    used = [value for _, part in parts_of(settings_of(cfg)) for value in part.values()]
+    used += [item for value in used if isinstance(value, (list, tuple)) for item in value]
+    usual = [name for name in SETTINGS if not name.startswith('tta_')]  # `test_pipeline` is no misspelling.
     for name in cfg:
-        hint = '' if name in SETTINGS else did_you_mean(name, SETTINGS, _MISSPELT)
+        hint = '' if name in SETTINGS else did_you_mean(name, usual, _MISSPELT)
         if hint and name not in getattr(cfg, '_imported_names', ()) and cfg[name] not in used:
             yield f'Nothing reads `{name}` of the config. {hint}'
 

@@ -63,7 +63,7 @@ def load_config(
         loop_options = {key: options.pop(key) for key in held_back}
         _report('Warning', [*misspelt_settings(cfg), *apply_options(cfg, options)])
         if data_root is not None or val_split is not None:
-            flags = [flag for flag, value in (('--data-root', data_root), ('--val-split', val_split)) if value]
+            flags = ['--data-root'] * (data_root is not None) + ['--val-split'] * (val_split is not None)
             _report(f'{" and ".join(flags)} changed', use_data_root(cfg, data_root, val_split))
         if curriculum is not None:
             changes = add_curriculum(cfg, curriculum, _loop_arguments(cfg, loop_options))

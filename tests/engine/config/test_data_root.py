@@ -133,6 +133,10 @@ MEANINGS = dict(
     classes_out_of_order="train_set['classes'] = val_set['classes'] = ['fox', 'cat', 'dog']",
     indices="val_set.update(data_prefix='old/train', indices=[0, 5]); train_set['indices'] = [1, 2, 3, 4]",
     joined="train_set = dict(type='ConcatDataset', datasets=[train_set, dict(train_set, data_prefix='old/extra/b')])",
+    ours_joined="""
+parts = [dict(type='FolderDataset', data_root=root, split='train', pipeline=[]) for root in ('old', 'old/extra')]
+train_set = dict(type='ConcatDataset', datasets=parts)
+""",
     repeated=LISTS + "train_set = dict(type='RepeatDataset', times=2, dataset=train_set)",
     balanced=TAGS + "train_set = dict(type='ClassBalancedDataset', oversample_thr=0.9, dataset=train_set)",
 )

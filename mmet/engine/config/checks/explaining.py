@@ -159,6 +159,10 @@ def _reason(error: Exception, frames: list[FrameType]) -> str:
 
 def _advice(frames: list[FrameType], path: str | None) -> str:
     layer, given = frames[0].f_locals.get('self'), frames[0].f_locals.get('input')
+    if isinstance(given, torch.Tensor) and isinstance(layer, torch.nn.Conv2d) and path == 'model.backbone':
+        if (layer.in_channels, *given.shape[1:2]) == (1, 3):
+            return " For one channel, give each pipeline's loader color_type='grayscale', and one `mean` and `std`."
+        return ''
     if path != 'model.head' or not isinstance(layer, torch.nn.Linear) or not isinstance(given, torch.Tensor):
         return ''
     if given.ndim != 2:

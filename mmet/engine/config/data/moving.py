@@ -78,11 +78,12 @@ def move_files(part: Any, moves: dict[str, str], is_dataset: bool = False) -> li
                 continue
             path = os.path.abspath(os.path.expanduser(value))
             old = max((old for old in moves if is_inside(path, old)), key=len, default=None)
-            # Any word lies inside the current folder.
-            if old is None or not value or (is_inside(os.getcwd(), old) and not os.path.exists(path)):
+            if old is None or not value:
                 continue
             new = os.path.normpath(os.path.join(moves[old], os.path.relpath(path, old)))
-            if new != path and (os.path.exists(new) or not is_dataset):
+            # Inside the current folder any word looks like a path, and a dataset's other files may stay behind.
+            is_sure = not is_dataset and not is_inside(os.getcwd(), old)
+            if new != path and (is_sure or os.path.exists(new)):
                 node[key] = new
                 moved.append(new)
     return moved
@@ -122,7 +123,8 @@ def _new_root(source: Source, home: str, root: str) -> str:
     old = source.path('')
     if source.is_bare:
         return find_under(old, home, root) or (root if source.loader != TEST else _natural_place(old, home, root))
-    parts = [part for part in (*source.prefixes, source.ann_file) if part and not os.path.isabs(part)]
+    folders = source.prefixes or ([source.split] if source.reader in FOLDER_READERS else [])
+    parts = [part for part in (*folders, source.ann_file) if part and not os.path.isabs(part)]
     places = [_natural_place(old, home, root), root, os.path.join(root, os.path.basename(old))]
     return next((p for p in places if all(os.path.exists(os.path.join(p, part)) for part in ('', *parts))), root)
 

@@ -16,7 +16,7 @@ from mmet.datasets.sources.layout import Split, layout_of
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
-from .finding import FOLDER_READERS, OUR_READERS, PLACE_ARGUMENTS, TEST, TRAIN, VAL, Source
+from .finding import FOLDER_READERS, OUR_READERS, PLACE_ARGUMENTS, TEST, TRAIN, VAL, Source, is_inside
 from .moving import find_under
 
 #: Public sets with a layout of their own and one label an image. Their configs are often borrowed for other data.
@@ -104,7 +104,9 @@ def _usual_split(
     """'train', 'val' or 'test'; None if ``root`` has the dataset's own folder under another name."""
     name = source.split_name
     if source.reader in OUR_READERS and source.split and not source.prefixes:
-        return source.split
+        own_root = os.path.join(root, os.path.relpath(source.home, home))
+        is_below = source.home != home and is_inside(source.home, home) and os.path.isdir(own_root)
+        return None if is_below else source.split
     found = None if packed or source.ann_file else find_under(source.folder, home, root)
     if found:
         return name if name and found == Split.locate(root, name).folder else None
