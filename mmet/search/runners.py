@@ -16,6 +16,7 @@ from mmengine.config import Config
 
 from mmet.analysis.metrics import choose_metric
 from mmet.config_tree import type_name
+from mmet.engine.hooks.ranks import collect_in_memory
 from mmet.engine.launch.runner import build_runner
 from mmet.engine.planning.settings import plan_from_config
 
@@ -97,5 +98,6 @@ def check_setup(space: SearchSpace) -> Setup:
         with torch.no_grad():
             outputs = runner.model.eval().val_step(batch)
         validation.evaluator.process(data_samples=outputs, data_batch=batch)
+        collect_in_memory(validation.evaluator)
         metric = choose_metric(validation.evaluator.evaluate(len(outputs)), space.settings.metric)
         return Setup(loop.plan.dataset_size, len(validation.dataloader.dataset), loop.plan.total_batch_size, metric)

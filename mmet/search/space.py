@@ -90,7 +90,7 @@ class SearchSpace:
         self.candidates = check_candidates(settings.stages, sizes, self.final_size)
         if stride and (unfit := [size for size in self.candidates if size % stride and size < self.final_size]):
             raise SetupError(f'The backbone cannot take size {unfit[0]}: --sizes must be multiples of {stride}.')
-        macs = measure_costs(self.model, sorted({*self.candidates, self.final_size}))
+        macs = measure_costs(self.model, sorted({*self.candidates, self.final_size}), self._original)
         self.costs = {size: count / macs[self.final_size] for size, count in macs.items()}
 
     @property

@@ -140,3 +140,12 @@ def test_only_plain_down_sampling_lets_a_high_wave_alias(tmp_path):
     assert alias['plain'] > -3 and max(alias['exact crop'], alias['Lanczos'], alias['full size']) < -25
     assert views['Lanczos']['rms_difference'] < 3 < 25 < views['plain']['rms_difference']
     assert [view.image.shape[0] for view in view_stages(tmp_path / 'waves.png', [16, 64])] == [16, 16, 16, 64]
+
+
+def test_the_stages_of_a_tall_input_keep_its_shape_and_line_up(tmp_path):
+    rows = np.linspace(0, 1, 128)[:, None]
+    smooth = 128 + 60 * np.sin(2 * np.pi * 2 * rows) * wave(2, 64)
+    Image.fromarray(smooth.astype(np.uint8)).save(tmp_path / 'tall.png')
+    views = view_stages(tmp_path / 'tall.png', [24, 64], lambda size: (2 * size, size))
+    assert [view.image.shape[:2] for view in views] == [(48, 24)] * 3 + [(128, 64)]
+    assert views[1].method == 'Lanczos' and views[1].error < 1

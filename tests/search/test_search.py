@@ -1,5 +1,4 @@
 import copy
-import gc
 import json
 import os
 import signal
@@ -19,6 +18,7 @@ from mmet.search import Search, SearchSettings
 from mmet.search.fraction import DatasetFraction
 from tests import commands
 from tests.engine import tiny
+from tests.engine.config.conftest import cheap_collections  # noqa: F401
 
 SETTINGS = dict(stages=3, sizes=(12, 16, 24), finetune_epochs=0.5)
 
@@ -45,14 +45,6 @@ class Witness(Hook):
                 state=copy.deepcopy([runner.model.state_dict(), optimizer['state']]),
             )
         )
-
-
-@pytest.fixture(scope='module', autouse=True)
-def cheap_collections():
-    """Each dataset and each trial collects garbage, which takes longer than the trial with torch's heap."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)

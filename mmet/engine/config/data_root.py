@@ -11,6 +11,7 @@ from mmengine.config import Config
 
 from mmet.config_tree import LOADERS, is_pretraining, preprocessor_of, require_import, type_name
 from mmet.datasets.packs import is_pack
+from mmet.datasets.packs.manifest import Manifest
 from mmet.datasets.sources.layout import Split, layout_of
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
@@ -105,7 +106,7 @@ def _decide(sources: list[Source], root: str, classifies: bool, has_head: bool, 
     else:
         if not is_pack(root) and layout_of(root) != 'splits' and not will_divide:
             Split.locate(root, splits[0]).require()
-        unsorted = not has_head and os.path.isdir(training.folder) and not class_folders(training.folder)
+        unsorted = not has_head and _has_no_labels(root, training)
         for source, split in zip(sources, splits):
             node = our_reader(source, data_root=root, split=split)
             source.node.clear()
@@ -117,6 +118,12 @@ def _decide(sources: list[Source], root: str, classifies: bool, has_head: bool, 
         for source in sources:
             check_moved(source, root)
     return moves
+
+
+def _has_no_labels(root: str, training: Split) -> bool:
+    if is_pack(root):
+        return not Manifest.load_finished(root).classes
+    return os.path.isdir(training.folder) and not class_folders(training.folder)
 
 
 def _refuse_merging(before: list[Source], after: list[Source], will_divide: bool) -> None:
