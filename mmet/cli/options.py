@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import argparse
-import os
 from typing import Any
 
 from mmengine.config import Config, DictAction
 
+from mmet.api.flags import Flags
+from mmet.api.launching import prepare_launch
 from mmet.curriculum import PRESET_NAMES
-from mmet.engine.config.reading import default_work_dir, load_config
-from mmet.engine.launch.runner import detect_launcher, loaders_of
+from mmet.engine.config.reading import load_config
 
 
 def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = True) -> None:
@@ -58,17 +58,8 @@ def read_config(args: argparse.Namespace) -> Config:
 
 def apply_launch_arguments(cfg: Config, args: argparse.Namespace) -> None:
     """Set the launcher, the work directory and MMPretrain's defaults for the loaders."""
-    os.environ.setdefault('LOCAL_RANK', str(args.local_rank))
-    cfg.launcher = detect_launcher(args.launcher)
-    default = cfg.get('work_dir') or default_work_dir(args.config, getattr(args, 'curriculum', None))
-    cfg.work_dir = os.path.expanduser(args.work_dir or default)
-    for loader in loaders_of(cfg):
-        if cfg.get('default_scope') == 'mmpretrain':
-            loader.setdefault('pin_memory', True)
-            loader.setdefault('persistent_workers', True)
-            loader.setdefault('collate_fn', dict(type='default_collate'))
-        if args.no_pin_memory:
-            loader['pin_memory'] = False
+    keys = ('work_dir', 'curriculum', 'launcher', 'local_rank', 'no_pin_memory')
+    prepare_launch(cfg, Flags(args.config, **{key: getattr(args, key) for key in keys if hasattr(args, key)}))
 
 
 class _Options(DictAction):

@@ -88,13 +88,20 @@ def config_changes(stored: Mapping[str, Any], cfg: Config) -> list[Change]:
     return changes_between({key: stored.get(key) for key in current}, current)
 
 
-def are_corrections(changes: list[Change], options: Mapping[str, Any]) -> bool:
-    """Whether a release may have made all of ``changes`` to a shipped config, and the user's ``options`` none."""
+def are_corrections(changes: list[Change], shipped_options: Mapping[str, Any] | None) -> bool:
+    """Whether a release made all of ``changes``, and the user none.
+
+    Args:
+        changes: From a stored config to today's.
+        shipped_options: The user's changes to a shipped config; None for a config that the user may have edited.
+    """
+    ours = (f'{_SCHEDULER_HOOK}.iters_per_step',) if shipped_options is None else _RECIPE  # --curriculum adds that.
+    theirs = (*_NOT_RECIPE, *(shipped_options or ()))
 
     def touches(change: Change, paths: Any) -> bool:
         return any(f'{change.path}.'.startswith(f'{path}.') or path.startswith(f'{change.path}.') for path in paths)
 
-    return all(touches(change, _RECIPE) and not touches(change, (*_NOT_RECIPE, *options)) for change in changes)
+    return all(touches(change, ours) and not touches(change, theirs) for change in changes)
 
 
 def restore(cfg: Config, stored: Mapping[str, Any]) -> None:
@@ -121,10 +128,13 @@ def _decisive_parts(cfg: Config) -> dict[str, Any]:
 
 
 def _in_usual_form(identity: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with every swap that ``--curriculum`` makes, whichever of them its release made."""
+    """A copy with every swap that ``--curriculum`` makes, and without the arguments that change no result."""
     usual = copy.deepcopy(dict(identity))
     for node in dicts_in(usual):
-        node.pop('_scope_', None)
+        for name in ('_scope_', 'cache_mb'):
+            node.pop(name, None)
+    for name in ('strict', 'priority'):
+        (usual.get(_SCHEDULER_HOOK) or {}).pop(name, None)
     model = usual.get('model') or {}
     list(swap_preprocessor(model.get('data_preprocessor') or usual.get('data_preprocessor') or {}, model))
     for loader in filter(None, map(usual.get, _LOADERS)):

@@ -111,11 +111,10 @@ def _keep_stored_config(
     cfg: Config, work_dir: Path, asked: bool, shipped_options: Mapping[str, Any] | None
 ) -> list[str]:
     stored = on_first_rank(lambda: read_stored(work_dir))
-    inherits = stored.is_inherited and shipped_options is not None
-    if not (stored.identity and stored.has_work and (asked or inherits)):
+    if not (stored.identity and stored.has_work and (asked or stored.is_inherited)):
         return []
     changes = config_changes(stored.identity, cfg)
-    if not changes or not (asked or are_corrections(changes, shipped_options or {})):
+    if not changes or not (asked or are_corrections(changes, shipped_options)):
         return []
     restore(cfg, stored.identity)
     return [
