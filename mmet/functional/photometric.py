@@ -25,15 +25,15 @@ def auto_contrast(img: np.ndarray) -> np.ndarray:
 
 def equalize(img: np.ndarray) -> np.ndarray:
     """Flatten each channel's histogram."""
-    planes = list(cv2.split(img))
-    for plane in planes:
-        counts = cv2.calcHist([plane], [0], None, [256], [0, 256]).ravel()
-        step = (plane.size - int(counts[int(cv2.minMaxLoc(plane)[1])])) // 255
-        if step:
-            below = np.empty(256)
-            below[0], below[1:] = step // 2, counts[:-1]
-            cv2.LUT(plane, np.minimum(below.cumsum() / step, 255).astype(np.uint8), plane)
-    return cv2.merge(planes)
+    planes = cv2.split(img)
+    # Summed along a row: half a step, and then the pixels below each level.
+    counts, steps = np.empty((len(planes), 257)), []
+    for plane, row in zip(planes, counts):
+        row[1:] = cv2.calcHist([plane], [0], None, [256], [0, 256]).ravel()
+        steps.append((plane.size - int(row[1 + int(cv2.minMaxLoc(plane)[1])])) // 255)
+        row[0] = steps[-1] // 2
+    tables = np.minimum(counts[:, :256].cumsum(1) / [[step or 1] for step in steps], 255).astype(np.uint8)
+    return cv2.merge([cv2.LUT(plane, table) if step else plane for plane, table, step in zip(planes, tables, steps)])
 
 
 def invert(img: np.ndarray) -> np.ndarray:

@@ -48,7 +48,8 @@ class FastRandomErasing(RandomErasing):
         if is_replaying(self):
             return super().transform(results)
         if np.random.random_sample() <= self.erase_prob:
-            results['img'] = self._fill_pixels(results['img'], *self._draw_patch(*results['img'].shape[:2]))
+            draw = self._draw_patch if type(self) is FastRandomErasing else self.random_patch
+            results['img'] = self._fill_pixels(results['img'], *draw(*results['img'].shape[:2]))
         return results
 
     def _draw_patch(self, height: int, width: int) -> tuple[int, int, int, int]:
@@ -77,9 +78,11 @@ class FastPackInputs(PackInputs):
     """``PackInputs`` with the same result: it splits channels with SIMD, and fills the sample in one go."""
 
     def transform(self, results: dict) -> Any:
-        img, label = results.get(self.input_key), results.get('gt_label')
+        img: Any = results.get(self.input_key)
+        label: Any = results.get('gt_label')
+        plain = type(self) is FastPackInputs and type(label) is int and isinstance(img, np.ndarray) and is_plain(img)
         usual = 'gt_label' not in self.meta_keys and not self.algorithm_keys and _OTHER_TARGETS.isdisjoint(results)
-        if not (usual and type(label) is int and isinstance(img, np.ndarray) and is_plain(img)):
+        if not (plain and usual):
             return super().transform(results)
         sample = Unpacked(img, {key: results[key] for key in self.meta_keys if key in results}, label)
         return sample if PACK_LATER.get() else sample.pack()

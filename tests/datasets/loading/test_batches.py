@@ -10,20 +10,14 @@ from mmpretrain.registry import TRANSFORMS
 from mmpretrain.structures import DataSample, MultiTaskDataSample
 
 from mmet.curriculum import SampleStage, use_stage
-from mmet.datasets import ReplayBufferDataset
+from mmet.datasets import ReplayBufferDataset, transforms
 from mmet.datasets.loading.batches import BatchMaker
 from mmet.datasets.loading.known_parts import is_known
 from mmet.datasets.loading.loader import CurriculumLoader
 from mmet.datasets.loading.sampler import Ticket
 from mmet.datasets.loading.seeding import draw_seeds, seed_cpu, seeds_at, stream
 from mmet.datasets.loading.transport import dumps, loads
-from mmet.datasets.transforms import (
-    CurriculumRandAugment,
-    FastPackInputs,
-    FastRandomErasing,
-    FastRandomFlip,
-    LoadLowFreqResizedCrop,
-)
+from mmet.datasets.transforms import CurriculumRandAugment, FastPackInputs, FastRandomErasing, FastRandomFlip
 from mmet.errors import SetupError
 from tests.functional.signals import picture
 
@@ -138,11 +132,21 @@ def test_another_collate_function_gets_packed_samples():
 
 
 def test_known_code_draws_from_numpy_alone():
-    dataset = Pictures([LoadLowFreqResizedCrop(), *steps()])
+    needed = dict(
+        CurriculumRandAugment=dict(policies='timm_increasing', num_policies=2, magnitude_level=9),
+        FastRandomFlip=dict(prob=0.5),
+        FastRandomErasing=dict(mode='rand'),
+        HighPassFilter=dict(radius=2),
+        LowPassFilter=dict(radius=2),
+        LoadResizedCrop=dict(scale=8),
+    )
+    each = [getattr(transforms, name)(**needed.get(name, {})) for name in transforms.__all__]
+    dataset = ConcatDataset([Pictures([transform]) for transform in each])
+    assert is_known(dataset)
     before = random.getstate(), torch.get_rng_state()
     with use_stage(STAGE):
-        for index in range(300):
-            dataset[index % 12]
+        for index in range(len(dataset)):
+            dataset[index]
     assert random.getstate() == before[0] and torch.equal(torch.get_rng_state(), before[1])
 
 

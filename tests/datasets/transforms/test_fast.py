@@ -72,3 +72,15 @@ def test_erasing_one_channel_uses_the_grey_of_its_colours(shape, mode, std):
     box = seeded(RandomErasing(**settings), np.zeros((300, 200, 3), np.uint8), 0)['img'][..., 0] > 0
     np.testing.assert_array_equal(ours > 0, box.reshape(shape))
     assert (ours[box].mean(), ours[box].std()) == pytest.approx((140.5, std), abs=0.8)
+
+
+def test_the_methods_that_a_subclass_replaces_are_called():
+    class Corner(FastRandomErasing):
+        def random_patch(self, img_h, img_w):
+            return 0, 0, 1, 2
+
+    class Summed(FastPackInputs):
+        format_input = staticmethod(np.sum)
+
+    erased = Corner(1.0, fill_color=7)(dict(img=np.zeros_like(COLOUR), gt_label=0))
+    assert Summed()(erased)['inputs'] == 1 * 2 * 3 * 7
