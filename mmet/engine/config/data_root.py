@@ -21,7 +21,7 @@ from .class_count import count_folders, count_holders, count_on_disk, follow_the
 from .data.dividing import add_validation, divide
 from .data.finding import FOLDER_READERS, OUR_READERS, TRAIN, Source, find_sources, shared_home
 from .data.moving import check_moved, move, move_files, require_labels
-from .data.readers import choose_splits, our_reader
+from .data.readers import choose_splits, is_own_test_set, our_reader
 
 
 def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: float | None = None) -> list[str]:
@@ -99,23 +99,24 @@ def _decide(sources: list[Source], root: str, classifies: bool, has_head: bool, 
         training.require()
     home = shared_home(sources)
     moves = {home: root}
-    splits = choose_splits(sources, home, root, will_divide) if classifies else None
-    if splits is None:
-        for source in sources:
+    usual = [source for source in sources if not is_own_test_set(source, sources, root)]
+    splits = choose_splits(usual, home, root, will_divide) if classifies else None
+    for source in sources:
+        if splits is None or source not in usual:
             moves |= move(source, home, root)
-    else:
+    if splits is not None:
         if not is_pack(root) and layout_of(root) != 'splits' and not will_divide:
             Split.locate(root, splits[0]).require()
         unsorted = not has_head and _has_no_labels(root, training)
-        for source, split in zip(sources, splits):
+        for source, split in zip(usual, splits):
             node = our_reader(source, data_root=root, split=split)
             source.node.clear()
             source.node.update(node, **({'with_label': False} if unsorted and source.loader == TRAIN else {}))
     for source in sources:
         move_files(source.node, moves, is_dataset=True)
     if splits is None and classifies:
-        require_labels(sources, root)
-        for source in sources:
+        require_labels(usual, root)
+        for source in usual:
             check_moved(source, root)
     return moves
 

@@ -6,7 +6,6 @@ from pathlib import Path
 from mmengine.registry import DefaultScope
 from mmpretrain.registry import DATASETS
 
-from mmet.engine.config.checks import checking_first, explaining_mistakes
 from mmet.engine.config.reading import load_config
 from mmet.engine.launch.runner import build_runner
 from tests.datasets.sources.trees import write_classes
@@ -74,14 +73,12 @@ def write_data(root, **options):
 
 def runner_of(cfg, work_dir):
     cfg.update(work_dir=str(work_dir), experiment_name=f'ordinary{next(_names)}', log_level='ERROR')
-    with explaining_mistakes(cfg):
-        return build_runner(cfg)
+    return build_runner(cfg)
 
 
 def train(path, options=None, **flags):
     runner = runner_of(load_config(path, options, **flags), path.with_suffix(''))
-    with checking_first(runner):
-        runner.train()
+    runner.train()
     return runner
 
 

@@ -227,6 +227,14 @@ def test_a_test_set_of_its_own_never_becomes_the_validation_set(root):
     assert (cfg.val_dataloader.dataset.split, cfg.test_dataloader.dataset.split) == ('val', 'test')
 
 
+def test_a_test_set_with_its_own_list_moves_alone(root):
+    cfg = stock(RESNET)
+    cfg.test_dataloader.dataset.update(type='CustomDataset', ann_file='final.txt')
+    use_data_root(cfg, root)
+    assert (cfg.val_dataloader.dataset.type, cfg.model.head.num_classes) == ('FolderDataset', 3)
+    assert (cfg.test_dataloader.dataset.data_root, cfg.test_dataloader.dataset.ann_file) == (str(root), 'final.txt')
+
+
 def test_a_pack_stands_in_for_its_folder_and_back(twice, tmp_path):
     make_pack(twice / 'new', tmp_path / 'pack', final_size=32, workers=1)
     path = write_config(tmp_path)

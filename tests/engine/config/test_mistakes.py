@@ -1,5 +1,6 @@
 """What can work, works. Anything else gets one message before the first step, and its advice helps."""
 
+import json
 import re
 
 import pytest
@@ -112,7 +113,10 @@ def test_a_score_that_a_hook_waits_for_must_exist(here):
 
 
 @pytest.mark.parametrize('split', ['train', 'val'])
-@pytest.mark.parametrize('line, message', [('fox/1.png 3', 'fox/1.png has the label 3'), ('gone.png 0', 'gone.png')])
+@pytest.mark.parametrize(
+    'line, message',
+    [('fox/1.png 3', 'fox/1.png has the label 3'), ('gone.png 0', 'gone.png'), ('unlabelled.png', 'CustomDataset')],
+)
 def test_a_bad_line_in_a_stock_list_is_named(here, split, line, message):
     with open(here / f'old/{split}_list.txt', 'a') as file:
         file.write(line)
@@ -130,6 +134,21 @@ def test_a_bad_line_in_a_stock_list_is_named(here, split, line, message):
 )
 def test_what_can_work_works(here, changes):
     assert 'val/accuracy/top1' in train(write_config(here, changes)).message_hub.log_scalars
+
+
+def test_several_tasks_keep_their_labels_and_pass_the_trial(here):
+    rows = [dict(img_path=f'train/{name}/0.png', gt_label=dict(wild=int(name == 'fox'))) for name in ('cat', 'fox')]
+    (here / 'old/tasks.json').write_text(json.dumps(dict(metainfo=dict(tasks=['wild']), data_list=rows)))
+    changes = """
+train_pipeline[-1] = test_pipeline[-1] = dict(type='PackMultiTaskInputs', multi_task_fields=('gt_label',))
+train_set = dict(type='MultiTaskDataset', data_root='gone', ann_file='tasks.json', pipeline=train_pipeline)
+val_set = dict(train_set, pipeline=test_pipeline)
+model['head'] = dict(type='MultiTaskHead', task_heads=dict(wild=dict(model['head'], num_classes=2)))
+val_evaluator = dict(type='MultiTasksMetric', task_metrics=dict(wild=[val_evaluator]))
+"""
+    runner = train(write_config(here, changes), data_root='old')
+    assert runner.model.head.task_heads['wild'].num_classes == 2
+    assert any('wild' in name and 'top1' in name for name in runner.message_hub.log_scalars)
 
 
 def test_a_metric_that_needs_many_images_gets_them_and_keeps_none(here):
@@ -184,6 +203,8 @@ def test_what_has_no_effect_gets_a_warning(here, capsys):
     warnings = capsys.readouterr().err
     assert 'Did you mean `param_scheduler`' in warnings
     assert 'Set train_dataloader.dataset.pipeline.1.scale.' in warnings
+    load_config('custom/resnet_112px.py')
+    assert not capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

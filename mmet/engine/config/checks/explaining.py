@@ -68,7 +68,8 @@ def explain(cfg: Config, error: Exception) -> str:
             return _unknown_type(path, str(given.get('type')), building['registry'])
     path = path or _running_part(frames, parts)
     where = f'{_name(path, parts[path])} fails' if path else 'The config cannot be used'
-    return f'{where}{_image(frames)}: {_reason(error, frames)}.{_advice(frames, path)}'
+    labels = parts[path].get('ann_file') if path else None
+    return f'{where}{_image(frames) or (f" on {labels}" if labels else "")}: {_reason(error, frames)}.{_advice(frames, path)}'
 
 
 def unknown_argument(where: str, kind: Any, argument: str) -> str:

@@ -88,12 +88,14 @@ def _score_names(runner: Any, model: Any) -> list[str] | None:
     return None
 
 
-def _score(metrics: Sequence[BaseMetric], outputs: Sequence[tuple[Any, Any]]) -> list[str]:
+def _score(metrics: Sequence[BaseMetric], outputs: Sequence[tuple[Any, Any]]) -> list[str] | None:
     """Score on this rank alone: `Evaluator.evaluate` would wait for the others."""
     evaluator = Evaluator(metrics)
     for batch, samples in outputs:
         has_loss = isinstance(samples[-1], BaseDataElement) and samples[-1].keys() == ['loss']
         evaluator.process(data_samples=samples[:-1] if has_loss else samples, data_batch=batch)
+    if any(type(metric).evaluate is not BaseMetric.evaluate for metric in metrics):
+        return None  # Such as MultiTasksMetric, which scores in no other way than with all ranks.
     names: list[str] = []
     for metric in metrics:
         scores = metric.compute_metrics(_on_cpu(metric.results))

@@ -92,7 +92,7 @@ def move_files(part: Any, moves: dict[str, str], is_dataset: bool = False) -> li
 def check_moved(source: Source, root: str) -> None:
     """Stop unless the labels of a moved dataset are in ``root``, and name images in there."""
     node = source.node
-    if not source.ann_file or source.loader == TEST:
+    if not source.ann_file:
         return
     labels = os.path.join(node.get('data_root') or '', node['ann_file'])
     if not os.path.exists(labels):

@@ -57,6 +57,13 @@ def choose_splits(sources: list[Source], home: str, root: str, will_divide: bool
     return chosen
 
 
+def is_own_test_set(source: Source, sources: list[Source], root: str) -> bool:
+    """Whether this is a test set with labels of its own, which need not keep the others from our reader."""
+    if source.loader != TEST or sources[0].loader == TEST or source.reader in _PUBLISHED:
+        return False
+    return source.reader not in FOLDER_READERS or not _has_usual_labels(source, root, is_pack(root))
+
+
 def our_reader(source: Source, **place: Any) -> dict[str, Any]:
     """The config of our reader at ``place``, with the other arguments of ``source``."""
     if source.reader in FOLDER_READERS:
