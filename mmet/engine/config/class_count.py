@@ -46,7 +46,7 @@ def count_holders(cfg: Config) -> list[dict[str, Any]]:
     parts = [part for name, part in model.items() if name not in ('backbone', 'target_generator')]
     nodes = [node for node in dicts_in(parts) if _count(node)]
     if type_name(model.get('head')) == 'ClsHead' or not model.get('head'):
-        nodes += [node for node in (model, model.get('backbone')) if _count(node)]
+        nodes += [node for node in (model, model.get('backbone') or {}) if _count(node)]
     if not nodes:
         return []
     others = [cfg.get(key) for key in ('data_preprocessor', 'val_evaluator', 'test_evaluator')]

@@ -68,8 +68,8 @@ def explain(cfg: Config, error: Exception) -> str:
             return _unknown_type(path, str(given.get('type')), building['registry'])
     path = path or _running_part(frames, parts)
     where = f'{_name(path, parts[path])} fails' if path else 'The config cannot be used'
-    labels = parts[path].get('ann_file') if path else None
-    return f'{where}{_image(frames) or (f" on {labels}" if labels else "")}: {_reason(error, frames)}.{_advice(frames, path)}'
+    file = _image(frames) or (path and parts[path].get('ann_file'))
+    return f'{where}{f" on {file}" if file else ""}: {_reason(error, frames)}.{_advice(frames, path)}'
 
 
 def unknown_argument(where: str, kind: Any, argument: str) -> str:
@@ -141,7 +141,7 @@ def _name(path: str, part: dict[str, Any]) -> str:
 
 def _image(frames: list[FrameType]) -> str:
     samples = (frame.f_locals.get(name) for frame in frames for name in ('results', 'data_info'))
-    return next((f' on {s["img_path"]}' for s in samples if isinstance(s, dict) and 'img_path' in s), '')
+    return next((str(s['img_path']) for s in samples if isinstance(s, dict) and 'img_path' in s), '')
 
 
 def _reason(error: Exception, frames: list[FrameType]) -> str:

@@ -34,7 +34,8 @@ def choose_splits(sources: list[Source], home: str, root: str, will_divide: bool
     packed = is_pack(root)
     layout = 'splits' if packed else layout_of(root)
     has_folders = layout == 'splits' or (layout == 'classes' and will_divide)
-    splits = []
+    splits: list[str | None] = []
+    split: str | None
     for source in sources:
         if source.reader in _PUBLISHED and has_folders and (packed or not _has_its_own_files(source, root)):
             in_training = source.loader == TRAIN or (source.is_subset and source.place == sources[0].place)
