@@ -51,6 +51,8 @@ def resize_image(
     shape: tuple[int, int],
     kernel: str = 'lanczos',
     box: tuple[float, float, float, float] | None = None,
+    *,
+    any_order: bool = False,
 ) -> np.ndarray:
     """Resize one image as Pillow does, with SIMD instructions where it is 8-bit colour.
 
@@ -59,6 +61,8 @@ def resize_image(
         shape: The height and width of the result.
         kernel: ``'lanczos'``, ``'bicubic'`` or ``'bilinear'``.
         box: The (left, top, right, bottom) of the part to resize, in pixels, if not the whole image.
+        any_order: Allow the two axes to be resized in the quicker order. Each pass rounds, and clips its
+            overshoot, so a few pixels at hard edges then differ from Pillow's.
 
     Returns:
         A new array: uint8 for a uint8 input, otherwise float32.
@@ -70,7 +74,7 @@ def resize_image(
 
     if is_colour_uint8(img):
         img = unflip(img)
-        return with_pillow(img) if simd is None else _with_simd(img, shape, simd_kernel, box)
+        return with_pillow(img) if simd is None else _with_simd(img, shape, simd_kernel, box, any_order)
     img = img if img.dtype == np.uint8 else img.astype(np.float32, copy=False)
     if img.ndim == 2:
         return with_pillow(img)
@@ -88,22 +92,27 @@ def unflip(img: np.ndarray) -> np.ndarray:
 
 
 def _with_simd(
-    img: np.ndarray, shape: tuple[int, int], kernel: str, box: tuple[float, float, float, float] | None
+    img: np.ndarray, shape: tuple[int, int], kernel: str, box: tuple[float, float, float, float] | None, any_order: bool
 ) -> np.ndarray:
-    """Resize the width first, as Pillow mostly does. Each pass clips its overshoot, so the order shows."""
+    """The resizer takes the height first. Pillow mostly takes the width first, which needs a pass of its own."""
     height, width = shape
-    across = down = _simd_options(kernel)
+    image = simd.ImageData(img.shape[1], img.shape[0], simd.PixelType.U8x3, img.tobytes())
+    if not any_order:
+        image = _simd_pass(image, (len(img), width), kernel, box and (box[0], 0, box[2], len(img)))
+        box = box and (0, box[1], width, box[3])
+    pixels = _simd_pass(image, shape, kernel, box).get_buffer()
+    return np.frombuffer(pixels, np.uint8).reshape(height, width, 3).copy()
+
+
+def _simd_pass(image: Any, shape: tuple[int, int], kernel: str, box: tuple[float, float, float, float] | None) -> Any:
+    options = _simd_options(kernel)
     if box is not None:
         left, top, right, bottom = box
-        across, down = across.copy(), down.copy()
-        across.crop_box = simd.CropBox(left, 0, right - left, img.shape[0])
-        down.crop_box = simd.CropBox(0, top, width, bottom - top)
-    source = simd.ImageData(img.shape[1], img.shape[0], simd.PixelType.U8x3, img.tobytes())
-    narrow = simd.ImageData(width, img.shape[0], simd.PixelType.U8x3)
-    target = simd.ImageData(width, height, simd.PixelType.U8x3)
-    _simd_resizer().resize(source, narrow, across)
-    _simd_resizer().resize(narrow, target, down)
-    return np.frombuffer(target.get_buffer(), np.uint8).reshape(height, width, 3).copy()
+        options = options.copy()
+        options.crop_box = simd.CropBox(left, top, right - left, bottom - top)
+    target = simd.ImageData(shape[1], shape[0], simd.PixelType.U8x3)
+    _simd_resizer().resize(image, target, options)
+    return target
 
 
 @lru_cache

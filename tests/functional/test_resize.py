@@ -34,6 +34,15 @@ def test_image_resize_matches_pillow(img, shape, box, kernel, simd, monkeypatch)
     assert difference(ours, expected).mean() < 0.05
 
 
+@pytest.mark.parametrize('box', [None, (0.5, 0.25, 82.25, 60.75)])
+@pytest.mark.parametrize('shape', [(24, 24), (61, 30), (100, 90)])
+def test_the_order_of_the_axes_changes_only_the_rounding_where_nothing_clips(img, shape, box):
+    img = img // 2 + 64
+    expected = np.asarray(Image.fromarray(img).resize(shape[::-1], Image.Resampling.LANCZOS, box))
+    error = difference(resize_image(img, shape, 'lanczos', box, any_order=True), expected)
+    assert error.mean() < 0.4 and error.max() <= 2
+
+
 def test_views_give_the_same_result_as_copies(img):
     for view in (
         img[:, ::-1],

@@ -83,7 +83,7 @@ def crop_copy(copy: bytes, shape: Shape, box: tuple[float, float, float, float],
     left, top, right, bottom = box
     x0, y0 = int(left), int(top)
     window = decode_window(copy, shape, x0, y0, math.ceil(right), math.ceil(bottom))
-    return resize_image(window, size, 'lanczos', (left - x0, top - y0, right - x0, bottom - y0))
+    return resize_image(window, size, 'lanczos', (left - x0, top - y0, right - x0, bottom - y0), any_order=True)
 
 
 def decode_window(copy: bytes, shape: Shape, left: int, top: int, right: int, bottom: int) -> np.ndarray:

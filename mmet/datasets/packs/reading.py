@@ -20,6 +20,9 @@ from .index import file_index, index_file, map_index
 from .manifest import UNREADABLE, Manifest, PackError, damaged, data_file
 
 SCHEME = 'mmet-pack://'
+# Where no copy has B pixels across a crop, this share of B will do. The original costs three times as much, and
+# adds only the top of the band, where Lanczos falls off anyway. An original up to this short side costs little.
+_NEARLY_ENOUGH, _SMALL_SIDE = 0.9, 256
 
 # The splits that this process has opened, by the folder as addresses spell it, and the name.
 _OPEN: dict[tuple[str, str], PackedSplit] = {}
@@ -93,14 +96,20 @@ class PackedImage:
     def crop(self, top: int, left: int, height: int, width: int, size: Shape) -> np.ndarray | None:
         """Resize a box of the original to ``size``, from the smallest copy that has enough pixels; else None."""
         full_height, full_width = self.shape
+        found, share = None, 0.0
         for part, side in enumerate(self._split.sides, 1):
-            rows, columns = shape = copy_shape(self.shape, side)
-            is_enough = height * rows >= size[0] * full_height and width * columns >= size[1] * full_width
-            if is_enough and self._numbers[3 + 3 * part]:
-                x0, x1 = left * columns / full_width, (left + width) * columns / full_width
-                y0, y1 = top * rows / full_height, (top + height) * rows / full_height
-                return crop_copy(self._read(part), shape, (x0, y0, x1, y1), size)
-        return None
+            if self._numbers[3 + 3 * part]:
+                rows, columns = copy_shape(self.shape, side)
+                found = part, rows, columns
+                share = min(height * rows / (full_height * size[0]), width * columns / (full_width * size[1]))
+                if share >= 1:
+                    break
+        if found is None or share < (_NEARLY_ENOUGH if min(self.shape) > _SMALL_SIDE else 1):
+            return None
+        part, rows, columns = found
+        x0, x1 = left * columns / full_width, (left + width) * columns / full_width
+        y0, y1 = top * rows / full_height, (top + height) * rows / full_height
+        return crop_copy(self._read(part), (rows, columns), (x0, y0, x1, y1), size)
 
     def _read(self, part: int) -> bytes:
         return self._split.read(self._row, part, *self._numbers[2 + 3 * part : 5 + 3 * part])

@@ -138,7 +138,13 @@ class _LoadCrop(LoadImage):
         return (full_height - height) // 2, (full_width - width) // 2, height, width
 
     def _load_crop(
-        self, results: dict, shape: tuple[int, int], kernel: str, may_reduce: bool, drawn: Box | None = None
+        self,
+        results: dict,
+        shape: tuple[int, int],
+        kernel: str,
+        may_reduce: bool,
+        any_order: bool = False,
+        drawn: Box | None = None,
     ) -> dict:
         source = self._open(results)
         top, left, height, width = drawn or self._draw_box(*source.shape[:2])
@@ -146,9 +152,10 @@ class _LoadCrop(LoadImage):
             reduction = _safe_reduction(min(height / shape[0], width / shape[1])) if may_reduce else 1
             if reduction > 1:
                 window, box = _decode_reduced(source, top, left, height, width, reduction)
-                return self._set_image(results, resize_image(window, shape, kernel, box))
+                return self._set_image(results, resize_image(window, shape, kernel, box, any_order=any_order))
             source = source.decode(top + height, 1)
-        return self._set_image(results, resize_image(source[top : top + height, left : left + width], shape, kernel))
+        window = source[top : top + height, left : left + width]
+        return self._set_image(results, resize_image(window, shape, kernel, any_order=any_order))
 
 
 @TRANSFORMS.register_module()
@@ -238,13 +245,13 @@ class LoadLowFreqResizedCrop(_LoadCrop):
                 'LoadLowFreqResizedCrop has no size: it was called outside CurriculumTrainLoop. '
                 'Set `final_size` for the size to use there, or `size` for a fixed one.'
             )
-        box = None
-        if stage is not None and min(shape) < stage.final_size and (packed := self._packed_image(results)):
+        box, is_early = None, stage is not None and min(shape) < stage.final_size
+        if is_early and (packed := self._packed_image(results)):
             box = self._draw_box(*packed.shape)
             if (img := packed.crop(*box, shape)) is not None:
                 results['ori_shape'] = packed.shape
                 return self._set_image(results, img)
-        return self._load_crop(results, shape, 'lanczos', may_reduce=True, drawn=box)
+        return self._load_crop(results, shape, 'lanczos', may_reduce=True, any_order=is_early, drawn=box)
 
     def _packed_image(self, results: dict) -> PackedImage | None:
         """Return the sample's image if it is in a pack. One that would be refused is left to the usual way."""

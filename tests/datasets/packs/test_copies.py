@@ -47,7 +47,7 @@ def test_any_window_has_the_pixels_of_the_whole_jpeg(shape, decoder, monkeypatch
         np.testing.assert_array_equal(actual, whole[top:bottom, left:right])
 
 
-@pytest.mark.parametrize(('side', 'span'), [(160, 384), (160, 232), (256, 232), (256, 145)])
+@pytest.mark.parametrize(('side', 'span'), [(160, 384), (160, 232), (256, 232), (256, 145), (256, 130)])
 def test_a_crop_from_a_copy_meets_the_aliasing_limit(side, span):
     def energy_let_through(low, high):
         image = as_image(band_noise(384, low * 384 / span, high * 384 / span))
@@ -55,7 +55,7 @@ def test_a_crop_from_a_copy_meets_the_aliasing_limit(side, span):
         return crop(image, side, (start, start, span, span), 96).var() / image[..., 0].var()
 
     assert energy_let_through(1.25 * 48, 384) < 0.005
-    assert energy_let_through(0, 0.75 * 48) > 0.9
+    assert energy_let_through(0, 0.75 * 48) > (0.9 if span * side / 384 >= 96 else 0.85)
 
 
 def test_a_crop_from_a_copy_is_not_shifted():

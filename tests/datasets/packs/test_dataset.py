@@ -86,6 +86,17 @@ def test_the_fast_path_takes_the_smallest_copy_that_is_enough(shape, source, pac
     assert all(part == expected for part, expected in zip(parts, wanted) if expected is not None)
 
 
+def test_a_large_original_is_read_only_where_no_copy_has_nearly_enough_pixels(pack, tmp_path):
+    (tmp_path / 'photos/train/all').mkdir(parents=True)
+    Image.fromarray(picture(320, 320)).save(tmp_path / 'photos/train/all/0.bmp')
+    make_pack(tmp_path / 'photos', tmp_path / 'pack', 112, workers=1)
+    large, small = (reading.PackedImage(PackedDataset(root)[0]['img_path']) for root in (tmp_path / 'pack', pack))
+    # The largest copy has a side of 128, and so 72.4 and 71.6 pixels across these boxes.
+    assert large.crop(0, 0, 181, 320, (80, 80)).shape == (80, 80, 3)
+    assert large.crop(0, 0, 179, 320, (80, 80)) is large.crop(0, 0, 320, 179, (80, 80)) is None
+    assert small.shape[0] == 170 and small.crop(0, 0, 105, 170, (80, 80)) is None
+
+
 def test_every_kind_of_file_is_kept_and_copied_upright(tmp_path):
     (tmp_path / 'photos/train/all').mkdir(parents=True)
     for name, (image, options) in KINDS.items():
