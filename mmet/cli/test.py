@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from mmet.errors import CheckpointError, SetupError
 from mmet.inference import trained_data
 from mmet.inference.confusion import add_class_report
 from mmet.inference.saved_config import config_beside
+from mmet.terminal.logs import routed_logs
 from mmet.weights.reading import read_outline
 
 from . import options
@@ -41,13 +44,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--show-dir', metavar='DIR', help='draw predictions into DIR')
     parser.add_argument('--interval', type=int, default=1, help='draw one sample in this many')
     parser.add_argument('--wait-time', type=float, default=2, help='the seconds that --show shows each')
+    parser.add_argument('--verbose', action='store_true', help='show the environment and the config in a terminal too')
 
 
 def run(args: argparse.Namespace) -> None:
     _check_output(args)
-    named = Path(args.checkpoint or args.config).expanduser()
     meta = _read_run(args)
-    args.val_split = args.val_split or trained_data.run_split(meta, args.data_root)
+    if args.val_split is None:
+        args.val_split = trained_data.run_split(meta, args.data_root)
+    cfg = _prepare_config(args)
+    with (
+        routed_logs(lambda screen, record: screen.emit(record), args.verbose) if sys.stdout.isatty() else nullcontext()
+    ):
+        _test(cfg, args, meta)
+
+
+def _prepare_config(args: argparse.Namespace) -> Config:
     cfg = options.read_config(args)
     if not cfg.get('test_dataloader'):
         if not cfg.get('val_dataloader'):
@@ -55,8 +67,9 @@ def run(args: argparse.Namespace) -> None:
         cfg.test_dataloader, cfg.test_evaluator, cfg.test_cfg = cfg.val_dataloader, cfg.val_evaluator, {}
     if args.data_root and not args.val_split:
         trained_data.prefer_own_val(cfg.test_dataloader)
-    if not args.work_dir and named.is_dir() and os.access(named, os.W_OK):
-        args.work_dir = str(named)
+    run_dir = Path(args.checkpoint).expanduser()
+    if not args.work_dir and run_dir.is_dir() and os.access(run_dir, os.W_OK):
+        args.work_dir = str(run_dir / 'test')
     options.apply_launch_arguments(cfg, args)
     cfg.resume, cfg.load_from = False, None
     if args.amp:
@@ -65,6 +78,10 @@ def run(args: argparse.Namespace) -> None:
         _draw_predictions(cfg, args)
     if args.tta:
         enable_tta(cfg)
+    return cfg
+
+
+def _test(cfg: Config, args: argparse.Namespace, meta: Any) -> None:
     runner = build_runner(cfg)
     load_for_test(runner, args.checkpoint, ema=not args.no_ema)
     for warning in trained_data.differences(meta, cfg.test_dataloader, runner.test_evaluator.dataset_meta):
