@@ -119,6 +119,14 @@ def report(title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str 
     print(f'\nWritten to {args.json}')
 
 
+def processor_name() -> str:
+    """The CPU's model name."""
+    cpuinfo = Path('/proc/cpuinfo')
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = (line.split(':')[-1].strip() for line in lines if line.startswith('model name'))
+    return next(names, platform.processor() or platform.machine())
+
+
 def _cpu_seconds() -> float:
     children = multiprocessing.active_children() if sys.platform == 'linux' else []
     # Linux names the CPU clock of a process after its id, as clock_getcpuclockid(3) does.
@@ -140,11 +148,6 @@ def _device(text: str) -> str:
 
 
 def _machine(args: argparse.Namespace) -> dict[str, Any]:
-    processor = platform.processor() or platform.machine()
-    cpuinfo = Path('/proc/cpuinfo')
-    if str(getattr(args, 'device', 'cpu')).startswith('cuda'):
-        processor = torch.cuda.get_device_name(args.device)
-    elif cpuinfo.exists():
-        names = (line for line in cpuinfo.read_text().splitlines() if line.startswith('model name'))
-        processor = next(names, processor).split(':')[-1].strip()
+    on_gpu = str(getattr(args, 'device', 'cpu')).startswith('cuda')
+    processor = torch.cuda.get_device_name(args.device) if on_gpu else processor_name()
     return dict(processor=processor, cores=os.cpu_count(), python=platform.python_version(), torch=torch.__version__)
