@@ -15,7 +15,7 @@ from mmet.errors import SetupError
 from tests.datasets.sources.trees import write_images
 from tests.engine.config.ordinary import train, write_config, write_data
 from tests.engine.stock_configs import shipped
-from tests.engine.tiny import Interrupted
+from tests.engine.tiny import Interrupted, Mishap
 
 LISTED = "train_set['ann_file'], val_set['ann_file'] = 'old/train_list.txt', 'old/val_list.txt'\n"
 
@@ -164,9 +164,15 @@ def test_the_trial_leaves_the_run_as_it_was(here, monkeypatch):
     assert all(value.equal(tried[key]) for key, value in train(path, {'randomness.seed': 0}).model.state_dict().items())
 
 
-def test_an_error_after_the_first_step_keeps_its_traceback(here):
+def test_a_hooks_own_exception_reaches_the_caller(here):
     with pytest.raises(Interrupted):
-        train(write_config(here), {'custom_hooks': [dict(type='Mishap', at=1)]})
+        train(write_config(here), {'custom_hooks': [dict(type='Mishap', at=0)]})
+
+
+def test_an_error_after_the_first_step_keeps_its_traceback(here, monkeypatch):
+    monkeypatch.setattr(Mishap, 'after_train_epoch', lambda hook, runner: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        train(write_config(here), {'custom_hooks': [dict(type='Mishap', at=-1)]})
 
 
 def test_nested_loop_options_reach_the_new_loop(here):

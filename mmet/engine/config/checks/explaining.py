@@ -14,6 +14,7 @@ from typing import Any
 
 import torch
 from mmengine.config import Config
+from mmengine.hooks import Hook
 from mmengine.registry import LOOPS, Registry
 from mmengine.runner import EpochBasedTrainLoop, TestLoop, ValLoop
 from torch.utils.data import DataLoader
@@ -42,7 +43,7 @@ def explaining_mistakes(cfg: Config, doing: str = '', active: Callable[[], bool]
     except (MmetError, MemoryError, BrokenPipeError, torch.cuda.OutOfMemoryError):
         raise
     except Exception as error:
-        if not active():
+        if not active() or _is_a_hooks_signal(error):
             raise
         raise SetupError(f'{doing} {explain(cfg, error)}'.strip()) from error
 
@@ -97,6 +98,13 @@ def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     by_lower = {choice.lower(): choice for choice in sorted(choices)}
     close = difflib.get_close_matches(word.lower(), by_lower, 1, cutoff)
     return f'Did you mean `{by_lower[close[0]]}`?' if close else ''
+
+
+def _is_a_hooks_signal(error: Exception) -> bool:
+    """A hook may end a run with an exception of its own for the caller to catch, as tuning libraries do."""
+    owners = (frame.f_locals.get('self') for frame, _ in traceback.walk_tb(error.__traceback__))
+    in_own_hook = any(isinstance(owner, Hook) and not is_known(type(owner)) for owner in owners)
+    return in_own_hook and type(error).__module__ != 'builtins'
 
 
 def _called_class(error: TypeError, caller: FrameType) -> Any:
