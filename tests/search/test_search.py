@@ -233,7 +233,7 @@ def test_greedy_from_the_command_line_on_a_stock_config_and_a_fraction(tmp_path,
     'options, settings, message',
     [
         ({}, dict(sizes=(2, 16)), 'cannot take size 2'),
-        ({}, dict(stages=50), 'less than one step'),
+        ({}, dict(stages=500), 'less than one step'),
         ({}, dict(metric='f1'), 'true_class/confidence'),
         ({}, dict(data_fraction=0), 'data-fraction'),
         ({}, dict(finetune_epochs=0), 'finetune-epochs'),
