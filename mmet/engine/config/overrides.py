@@ -16,6 +16,15 @@ from .checks.explaining import did_you_mean
 _DELETE = '_delete_'
 # Close enough to a setting's name to be a slip of the hand, and not a name of the user's own.
 _MISSPELT = 0.88
+#: Entries whose readers pass over a key that they do not know, and the keys that they do know.
+_LENIENT = {
+    'optim_wrapper.paramwise_cfg': (
+        *('custom_keys', 'bypass_duplicate', 'layer_decay_rate', 'bias_lr_mult', 'dcn_offset_lr_mult'),
+        *(f'{part}_decay_mult' for part in ('bias', 'norm', 'flat', 'dwconv')),
+    ),
+    'model.train_cfg': ('augments', 'probs'),
+    'auto_scale_lr': ('enable', 'base_batch_size'),
+}
 
 
 def apply_options(cfg: Config, options: Mapping[str, Any]) -> list[str]:
@@ -43,7 +52,12 @@ def flatten(options: Mapping[str, Any], root: str) -> dict[str, Any]:
 
 
 def misspelt_settings(cfg: Config) -> Iterator[str]:
-    """Yield a warning for each top-level name that nothing uses, and that is nearly the name of a setting."""
+    """Yield a warning for each name that nothing reads, and that is nearly the name of a setting."""
+    for path, part in parts_of(settings_of(cfg)):
+        known = _LENIENT.get(path, ())
+        for name in (name for name in part if known and name not in known):
+            if hint := did_you_mean(str(name), known, _MISSPELT):
+                yield f'Nothing reads `{name}` of {path}. {hint}'
     used = [value for _, part in parts_of(settings_of(cfg)) for value in part.values()]
     used += [item for value in used if isinstance(value, (list, tuple)) for item in value]
     usual = [name for name in SETTINGS if not name.startswith('tta_')]  # `test_pipeline` is no misspelling.

@@ -61,7 +61,7 @@ def load_config(
         # The schedulers were written for the file's own epochs, so --curriculum has to see those first.
         held_back = [key for key in options if curriculum is not None and _is_for_the_new_loop(key)]
         loop_options = {key: options.pop(key) for key in held_back}
-        _report('Warning', [*misspelt_settings(cfg), *apply_options(cfg, options)])
+        _report('Warning', [*apply_options(cfg, options), *misspelt_settings(cfg)])
         if data_root is not None or val_split is not None:
             flags = ['--data-root'] * (data_root is not None) + ['--val-split'] * (val_split is not None)
             _report(f'{" and ".join(flags)} changed', use_data_root(cfg, data_root, val_split))

@@ -79,6 +79,8 @@ def refusal(path, options=None, **flags):
         ),
         ({'val_evaluator': [dict(type='Accuracy')] * 2}, "give 'accuracy/top1'"),
         ({'train_dataloder.batch_size': 4}, 'Did you mean `train_dataloader`'),
+        ({'default_hooks.checkpoint.max_keep': 1}, 'takes no `max_keep`. Did you mean `max_keep_ckpts`'),
+        ({'val_evaluator': None}, 'needs all of val_dataloader, val_cfg, and val_evaluator'),
         ({'lr': 0.1}, 'as in optim_wrapper.optimizer.lr'),
         ({'train_cfg.max_epochs.value': 1}, 'train_cfg.max_epochs is 1, which has no entries'),
         ({'train_dataloader.dataset.pipeline.scale': 64}, r'by its position \(0: LoadImageFromFile, 1: RandomRes'),
@@ -209,6 +211,8 @@ def test_what_has_no_effect_gets_a_warning(here, capsys):
     warnings = capsys.readouterr().err
     assert 'Did you mean `param_scheduler`' in warnings
     assert 'Set train_dataloader.dataset.pipeline.1.scale.' in warnings
+    load_config('custom/resnet_112px.py', {'optim_wrapper.paramwise_cfg.bias_decay_mul': 0})
+    assert 'Did you mean `bias_decay_mult`' in capsys.readouterr().err
     load_config('custom/resnet_112px.py')
     assert not capsys.readouterr().err
 

@@ -20,6 +20,7 @@ from mmengine.runner import EpochBasedTrainLoop, TestLoop, ValLoop
 from torch.utils.data import DataLoader
 
 from mmet.config_tree import LOADERS, is_known, parts_of, settings_of, type_name
+from mmet.curriculum import CurriculumError
 from mmet.engine.config.adapt.schedule import LOOP
 from mmet.errors import MmetError, SetupError
 
@@ -50,6 +51,10 @@ def explaining_mistakes(cfg: Config, doing: str = '', active: Callable[[], bool]
 
 def explain(cfg: Config, error: Exception) -> str:
     """Say which entry of ``cfg`` raised ``error``, and what to change where the error tells."""
+    if isinstance(error, CurriculumError):
+        return str(error)
+    if isinstance(error, ValueError) and (group := re.match(r'(.+) should be either all None', str(error))):
+        return f'The config needs all of {group[1]}, or none of them.'
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][::-1]
     parts = dict(parts_of(settings_of(cfg)))
     building = next((frame.f_locals for frame in frames if frame.f_code.co_name.endswith('_from_cfg')), {})
@@ -136,7 +141,7 @@ def _path_of(given: dict[str, Any], parts: dict[str, dict[str, Any]]) -> str | N
 def _running_part(frames: list[FrameType], parts: dict[str, dict[str, Any]]) -> str | None:
     """The entry whose object is the innermost one in the traceback."""
     paths = {type_name(part): path for path, part in reversed(parts.items())}
-    names = (type(frame.f_locals.get('self')).__name__ for frame in frames)
+    names = (kind.__name__ for frame in frames for kind in type(frame.f_locals.get('self')).__mro__)
     return next((paths[name] for name in names if name in paths), None)
 
 

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mmengine.hooks import Hook
+from mmengine.hooks import CheckpointHook, Hook
 from mmengine.runner import BaseLoop
 from mmpretrain.models import ImageClassifier
 
 from mmet.config_tree import is_known
 from mmet.engine.model_parts import unwrap
+from mmet.errors import SetupError
 
-from .explaining import explaining_mistakes
+from .explaining import explaining_mistakes, unknown_argument
 from .samples import check_files, check_labels
 from .validation import try_validation
 
@@ -40,6 +42,7 @@ class FirstChecksHook(Hook):
     stepped = False
 
     def before_run(self, runner: Any) -> None:
+        _check_checkpoint_arguments(runner)
         model = unwrap(runner.model)
         head = getattr(model, 'head', None)
         count = getattr(head, 'num_classes', None)
@@ -58,3 +61,11 @@ class FirstChecksHook(Hook):
 
     def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         self.stepped = True
+
+
+def _check_checkpoint_arguments(runner: Any) -> None:
+    """CheckpointHook takes any argument, and hands those that it does not know to the first save."""
+    known = {*inspect.signature(runner.save_checkpoint).parameters}
+    for hook in runner.hooks:
+        if isinstance(hook, CheckpointHook) and is_known(type(hook)) and (unknown := set(hook.args) - known):
+            raise SetupError(unknown_argument('default_hooks.checkpoint', CheckpointHook, min(unknown)))
