@@ -203,7 +203,7 @@ class LoadLowFreqResizedCrop(_LoadCrop):
     """The fast path: decode, crop at random and low-pass straight to B x B, so that augmentation runs at B.
 
     Below a curriculum's final size, an image in a pack is read from the smallest copy in which the crop has
-    B pixels across. The box is the same as from the original.
+    B pixels across, or nearly. The box is the same as from the original.
 
     Args:
         size: A fixed B, or (height, width). By default B is the stage's.
