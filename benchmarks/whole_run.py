@@ -25,6 +25,7 @@ from mmet.engine.config.reading import load_config
 from mmet.engine.launch.runner import build_runner
 from mmet.engine.planning.settings import BUDGET_SHARE
 
+from ._small import at_size
 from ._timing import Row, make_parser, positive_int, report
 
 # Each arm's share of the baseline's epochs, and its entries of `train_cfg`.
@@ -102,11 +103,8 @@ def make_config(root: Path, size: int, arm: str, epochs: float, work_dir: Path, 
     cfg = load_config('custom/resnet_112px.py', options, root)
     cfg.work_dir, cfg.randomness.seed = str(work_dir), 0
     share, settings = ARMS[arm]
-    cfg.train_cfg.update(settings, max_epochs=epochs * share, final_size=size, val_interval=10**6)
-    cfg.train_dataloader.num_workers = cfg.val_dataloader.num_workers = 0
-    cfg.train_dataloader.dataset.pipeline[0].final_size = size
-    _, resize, crop, _ = cfg.val_dataloader.dataset.pipeline
-    resize.scale, crop.crop_size = resize.scale * size // crop.crop_size, size
+    cfg.train_cfg.update(settings, max_epochs=epochs * share)
+    at_size(cfg, size)
     return cfg
 
 

@@ -1,1 +1,1 @@
-"""Whole runs on a folder of photographs: the baseline, ET and ET++, by accuracy and wall time."""
+"""Whole runs against long baselines: mmet's own, stock MMPretrain and timm's progressive resizing."""

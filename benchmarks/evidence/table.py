@@ -1,58 +1,78 @@
-"""The results as a table, a plot and JSON."""
+"""The results as Markdown tables and as a plot."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping
-from dataclasses import asdict
+import math
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean, stdev
 
-from mmet.analysis.report import write_report
-from mmet.analysis.runs import Point, Run
+from matplotlib.figure import Figure
 
-from .arms import ARMS
-from .trial import Result, Trial
+from .design import ARMS, STUDIES
+from .rows import Rows
+
+_COLOURS = {'stock': 'black', 'baseline': 'grey', 'timm': 'tab:orange', 'et++': 'tab:blue'}
 
 
-def summarise(model: str, results: Mapping[Trial, Result], sweep: Mapping[Trial, Result], out_dir: Path) -> str:
-    """Write the plot and the numbers of one model's runs into ``out_dir``, and return Markdown tables."""
-    arms = {arm: {trial: result for trial, result in results.items() if trial.arm == arm} for arm in ARMS}
-    arms = {arm: runs for arm, runs in arms.items() if runs}
-    times = {arm: [run.points[-1]['wall_time'] for run in runs.values() if run.timed] for arm, runs in arms.items()}
+def times(rows: Rows, study: str, arm: str) -> list[float]:
+    """The seconds of an arm's runs that had their core to themselves, on the processor of the first baseline."""
+    processor = next(iter(rows.of(study, 'baseline').values())).processor
+    return [run.seconds for run in rows.of(study, arm).values() if run.timed and run.processor == processor]
+
+
+def format_study(name: str, rows: Rows) -> str:
+    """A study's table of arms, and that of its LRs."""
+    study, baseline = STUDIES[name], list(rows.of(name, 'baseline').values())
+    share, images = fmean(run.top1 for run in baseline) / 100, baseline[0].scored_images
     lines = [
-        '| arm | LR | compute | top-1 (%) | seeds | wall time (s) | timed runs | speed-up |',
-        '| --- ' * 8 + '|',
+        f'{study.title}: {study.epochs} epochs at {study.size}, on {baseline[0].processor}. The standard error of one '
+        f'score on {images:,} images is {100 * math.sqrt(share * (1 - share) / images):.1f} points.\n',
+        "| arm | LR | compute | seeds | top-1 (%) | time (s) | against mmet's baseline | against stock |",
+        '| --- ' + '| --: ' * 7 + '|',
     ]
-    curves = []
-    for arm, runs in arms.items():
-        finished = [run for run in runs.values() if run.points]
-        speedup = f'{fmean(times["stock"]) / fmean(times[arm]):.2f}x' if times.get('stock') and times[arm] else '-'
-        cells = (
-            ARMS[arm].label,
-            f'{next(iter(runs)).lr:g}',
-            f'{fmean(run.points[-1]["compute"] for run in finished):.2f}' if finished else '-',
-            _spread([run.accuracy for run in runs.values()], 1),
-            len(runs),
-            _spread(times[arm], 0),
-            len(times[arm]),
-            speedup,
-        )
-        lines.append('| ' + ' | '.join(map(str, cells)) + ' |')
-        if times[arm]:
-            longest = max((run for run in runs.values() if run.timed), key=lambda run: len(run.points))
-            curves.append(Run(ARMS[arm].label, tuple(Point(**point) for point in longest.points)))
-    lines += ['', '| LR sweep | LR | top-1 (%) |', '| --- ' * 3 + '|']
-    lines += [f'| {ARMS[t.arm].label} | {t.lr:g} | {result.accuracy:.1f} |' for t, result in sweep.items()]
-    out_dir.mkdir(parents=True, exist_ok=True)
-    if curves:
-        write_report(curves, out_dir, f'The small {model} model, one run of each arm, on one CPU core')
-    records = [{**asdict(trial), **asdict(result)} for trial, result in {**sweep, **results}.items()]
-    (out_dir / 'runs.json').write_text(json.dumps(records, indent=1))
+    for arm in study.arms:
+        if runs := rows.of(name, arm):
+            own, peers = times(rows, name, arm), (times(rows, name, peer) for peer in ('baseline', 'stock'))
+            cells = [ARMS[arm].label, f'{next(iter(runs)).lr:g}', f'{fmean(r.compute for r in runs.values()):.1f}']
+            cells += [str(len(runs)), _spread([run.top1 for run in runs.values()], 1), _spread(own, 0)]
+            cells += [f'{fmean(peer) / fmean(own):.2f}×' if peer and own else '' for peer in peers]
+            lines.append(f'| {" | ".join(cells)} |')
+    sweeps = {arm: {t.lr: r.top1 for t, r in rows.of(name, arm, 'held_out').items()} for arm in study.arms}
+    rates = sorted({lr for sweep in sweeps.values() for lr in sweep})
+    lines += [
+        '',
+        f'| held-out top-1 (%) at LR | {" | ".join(f"{lr:g}" for lr in rates)} |',
+        '| --- ' + '| --: ' * len(rates) + '|',
+    ]
+    for arm, sweep in sweeps.items():
+        if sweep:
+            lines.append(
+                f'| {ARMS[arm].label} | {" | ".join(f"{sweep[lr]:.1f}" if lr in sweep else "" for lr in rates)} |'
+            )
     return '\n'.join(lines)
+
+
+def draw(names: Sequence[str], rows: Rows, path: Path) -> None:
+    """Plot each arm's mean accuracy, with its seeds' range, against its mean time."""
+    figure = Figure((6.4 * len(names), 4), layout='constrained')
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names):
+        for arm in STUDIES[name].arms:
+            if ARMS[arm].infobatch or ARMS[arm].as_long_as or not (seconds := times(rows, name, arm)):
+                continue
+            scores = [run.top1 for run in rows.of(name, arm).values()]
+            point = fmean(seconds) / 60, fmean(scores)
+            spread = [[point[1] - min(scores)], [max(scores) - point[1]]]
+            axes.errorbar(*point, yerr=spread, fmt='o', color=_COLOURS[ARMS[arm].method], capsize=3)
+            axes.annotate(ARMS[arm].label, point, (7, 3), textcoords='offset points', fontsize=9)
+        axes.set(xlabel='wall time on one CPU core (minutes)', ylabel='top-1 (%)', title=STUDIES[name].title)
+        axes.set_xlim(0, axes.get_xlim()[1] * 1.25)
+        axes.grid(alpha=0.3)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=110)
 
 
 def _spread(values: list[float], digits: int) -> str:
     if not values:
-        return '-'
+        return ''
     return f'{fmean(values):.{digits}f}' + (f' ± {stdev(values):.{digits}f}' if len(values) > 1 else '')

@@ -1,0 +1,80 @@
+"""What is compared: the arms, and the models and data that they run on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mmet.engine.planning.settings import BUDGET_SHARE
+
+#: LRs are tried on this share of an arm's budget, and scored on this share of the training images.
+SWEEP_LENGTH, HELD_OUT = 1 / 4, 0.2
+
+
+@dataclass(frozen=True)
+class Arm:
+    """One way to train.
+
+    Attributes:
+        label: Its name in tables and plots.
+        method: ``'stock'``, ``'timm'``, or the curriculum of mmet's loop.
+        budget: Its compute, as a share of the baseline's.
+        ramp: Overrides the curriculum's RandAugment ramp.
+        infobatch: Whether InfoBatch is on.
+        lr_of: The arm whose LR it takes, if it has no sweep of its own.
+        as_long_as: The arm whose measured compute it takes, seed by seed, in place of ``budget``.
+    """
+
+    label: str
+    method: str
+    budget: float
+    ramp: bool | None = None
+    infobatch: bool = False
+    lr_of: str | None = None
+    as_long_as: str | None = None
+
+
+ARMS = {
+    'stock': Arm('Stock MMPretrain', 'stock', 1, lr_of='baseline'),
+    'baseline': Arm("mmet's baseline", 'baseline', 1),
+    'ramp': Arm('The ramp alone, 2/3', 'baseline', BUDGET_SHARE, ramp=True),
+    'timm': Arm('timm, 2/3', 'timm', BUDGET_SHARE),
+    'timm_third': Arm('timm, 1/3', 'timm', 1 / 3),
+    'et++': Arm('ET++, 2/3', 'et++', BUDGET_SHARE),
+    'et++_third': Arm('ET++, 1/3', 'et++', 1 / 3),
+    'infobatch': Arm('ET++, 1/3, with InfoBatch', 'et++', 1 / 3, infobatch=True, lr_of='et++_third'),
+    'shorter': Arm('ET++, as short as that', 'et++', 1 / 3, lr_of='et++_third', as_long_as='infobatch'),
+}
+_MAIN = ('baseline', 'timm', 'et++', 'ramp', 'timm_third', 'et++_third')
+
+
+@dataclass(frozen=True)
+class Study:
+    """The runs of one model on one dataset. Stock MMPretrain, which is there for its time, runs the first seed alone.
+
+    Attributes:
+        title: Its name in tables and plots.
+        data: The flag that names its folder.
+        config: The recipe of every arm.
+        size: The final size.
+        epochs: The baseline's.
+        seeds: Those of each arm.
+        arms: Keys of `ARMS`.
+    """
+
+    title: str
+    data: str
+    config: str
+    size: int
+    epochs: int
+    seeds: tuple[int, ...]
+    arms: tuple[str, ...]
+
+
+_RESNET, _SWIN = 'custom/resnet_112px.py', 'custom/swin_112px.py'
+STUDIES = {
+    'scenes': Study(
+        'Small ResNet, scenes', 'scenes', _RESNET, 112, 48, (0, 1, 2), ('stock', *_MAIN, 'infobatch', 'shorter')
+    ),
+    'tiny': Study('Small ResNet, Tiny ImageNet', 'tiny', _RESNET, 64, 100, (0, 1), ('stock', *_MAIN)),
+    'swin': Study('Small Swin, scenes', 'scenes', _SWIN, 112, 24, (0,), ('baseline', 'et++')),
+}

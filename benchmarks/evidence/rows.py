@@ -1,0 +1,76 @@
+"""The measured runs, one row each, in a CSV file."""
+
+from __future__ import annotations
+
+import csv
+import io
+import threading
+from dataclasses import astuple, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from mmet.errors import SetupError
+from mmet.files import atomic_write
+
+FORMAT_VERSION = 1
+# A run that had less of its core than this shared the machine, and its time is not used.
+_IDLE = 0.97
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What to run. ``scored_on`` is ``'val'``, or ``'held_out'`` for a short run that tries an LR."""
+
+    study: str
+    arm: str
+    scored_on: str
+    lr: float
+    seed: int
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a run gave. ``seconds`` count from the building of the Runner, and leave out validation."""
+
+    top1: float
+    scored_images: int
+    compute: float
+    seconds: float
+    core_share: float
+    processor: str
+
+    @property
+    def timed(self) -> bool:
+        """Whether the run had its core to itself."""
+        return self.core_share >= _IDLE
+
+
+class Rows(dict[Trial, Result]):
+    """The results in ``path``, which need not exist yet."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._lock = path, threading.Lock()
+        for row in csv.DictReader(path.read_text(encoding='utf-8-sig').splitlines() if path.exists() else ()):
+            if row.get('format_version') != str(FORMAT_VERSION):
+                raise SetupError(f'{path} is not a file of results in format {FORMAT_VERSION}. Give another --results.')
+            self[_parse(Trial, row)] = _parse(Result, row)
+
+    def add(self, trial: Trial, result: Result) -> None:
+        """Keep one more, on disk too."""
+        with self._lock:
+            self[trial] = result
+            text = io.StringIO()
+            writer = csv.writer(text, lineterminator='\n')
+            writer.writerow([*(field.name for kind in (Trial, Result) for field in fields(kind)), 'format_version'])
+            writer.writerows(sorted((*astuple(key), *astuple(value), FORMAT_VERSION) for key, value in self.items()))
+            with atomic_write(self.path) as file:
+                file.write(text.getvalue().encode())
+
+    def of(self, study: str, arm: str, scored_on: str = 'val') -> dict[Trial, Result]:
+        """The runs of one arm."""
+        return {trial: result for trial, result in list(self.items()) if astuple(trial)[:3] == (study, arm, scored_on)}
+
+
+def _parse(kind: Any, row: dict[str, str]) -> Any:
+    types: dict[Any, Any] = {'int': int, 'float': float, 'str': str}
+    return kind(*(types[field.type](row[field.name]) for field in fields(kind)))
