@@ -60,7 +60,7 @@ def closing_lines(result: TrainResult, runner: Any, root: Path) -> list[str]:
     """The score, the checkpoint and the next commands."""
     lines = [f'Score:       {format_metrics(result.metrics)}'] if result.metrics else []
     if result.checkpoint is None:
-        return [*lines, 'Checkpoint:  none, as the config saves none']
+        return [*lines, 'Checkpoint:  none in the work directory']
     lines.append(f'Checkpoint:  {_word(result.checkpoint)}')
     if Path(runner.work_dir) != root.absolute() and result.checkpoint.parent.name != Path(runner.work_dir).name:
         lines.append('             The extension scored no better than this earlier one.')
@@ -80,7 +80,7 @@ def closing_lines(result: TrainResult, runner: Any, root: Path) -> list[str]:
 def _example(runner: Any) -> str:
     """A folder of the run's own images, so that the command works as it stands."""
     loader = runner.train_dataloader if runner.val_loop is None else runner.val_dataloader
-    with suppress(AttributeError, KeyError, TypeError):
+    with suppress(Exception):  # Any dataset can be here, and the run is over.
         path = Path(loader.dataset.get_data_info(0)['img_path'])
         if os.path.isfile(path):
             return _word(path.parent)

@@ -87,7 +87,7 @@ class RecordHook(Hook):
         self._record = record
 
     def before_train(self, runner: Any) -> None:
-        self._write(runner, replace(self._record, finished=self._record.finished and runner.iter > 0))
+        self._write(runner, replace(self._record, finished=self._record.finished and runner.iter >= runner.max_iters))
 
     def after_train(self, runner: Any) -> None:
         self._write(runner, replace(self._record, finished=True))

@@ -106,7 +106,7 @@ class _Setup:
             if flags.extend not in (None, saved.epochs):
                 raise CheckpointError(
                     f'The extension in {newest.folder} is unfinished, and is of {saved.epochs:g} epochs. Finish it '
-                    'first, with --resume in place of --extend.'
+                    'first, with --resume in place of --extend, or delete that folder.'
                 )
             record = self._extend(newest, saved)
         elif newest and flags.resume and flags.extend == saved.epochs and saved.finished:

@@ -67,7 +67,7 @@ def best_change(timings: Timings) -> Advice | None:
     for stage, took in zip(plan.stages, timings.stages):
         if _limit(took) != 'model':
             advice = feed_faster(took.supply, stage.size, final_size, took.step / took.model)
-            saved = took.step - took.model
+            saved = min(took.step - took.model, took.loader)
         elif stage.size < final_size and stage.total_batch_size <= plan.total_batch_size:
             advice = Advice(
                 'large_batch',
@@ -91,9 +91,9 @@ def format_report(report: dict[str, Any]) -> str:
             (
                 str(stage['size']),
                 f'{stage["steps"]:,}',
-                f'{"~" * stage["extrapolated"]}{stage["model_images_per_sec"]:,.0f}/s',
-                f'{stage["loader_images_per_sec"]:,.0f}/s',
-                f'{stage["images_per_sec"]:,.0f}/s',
+                '~' * stage['extrapolated'] + _rate(stage['model_images_per_sec']),
+                _rate(stage['loader_images_per_sec']),
+                _rate(stage['images_per_sec']),
                 stage['limit'],
                 duration(stage['hours']),
                 f'{stage["peak_memory_gib"]:.2f} GiB',
@@ -122,6 +122,10 @@ def duration(hours: float) -> str:
     if hours >= 1:
         return f'{hours:,.1f} h'
     return f'{hours * 60:.1f} min' if hours * 60 >= 2 else f'{hours * 3600:.0f} s'
+
+
+def _rate(images: float) -> str:
+    return f'{images:,.0f}/s' if images >= 10 else f'{images:.2g}/s'
 
 
 def _limit(took: StageTime) -> str:

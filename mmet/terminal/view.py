@@ -11,6 +11,7 @@ from datetime import timedelta
 from numbers import Real
 from typing import Any
 
+import torch
 from mmengine.hooks import Hook
 from rich.console import Console
 from rich.live import Live
@@ -80,7 +81,7 @@ class TrainingView(Hook):
             return
         if not hasattr(runner.train_loop, 'plan'):  # The curriculum's loop logs its own.
             by_epoch = hasattr(runner.train_loop, 'run_epoch')
-            epochs = f'{runner.max_epochs} epochs, ' if by_epoch else ''
+            epochs = f'{runner.max_epochs} epoch(s), ' if by_epoch else ''
             self.say(f'The plan: {epochs}{runner.max_iters:,} iterations, with no curriculum.')
         if runner.iter:
             self.say(f'Going on after step {runner.iter:,} of {runner.max_iters:,}.')
@@ -99,7 +100,8 @@ class TrainingView(Hook):
             self._share = recent['budget_spent'].current()
             size, speed = recent['size'].current(), recent['images_per_sec'].current()
         else:
-            inputs = data_batch.get('inputs', ()) if isinstance(data_batch, dict) else ()
+            inputs = data_batch.get('inputs') if isinstance(data_batch, dict) else None
+            inputs = inputs if isinstance(inputs, (torch.Tensor, list, tuple)) else ()
             size = min(inputs[0].shape[-2:]) if len(inputs) and hasattr(inputs[0], 'shape') else None
             speed = len(inputs) * runner.world_size / recent['time'].mean(20) if 'time' in recent else None
         if size:

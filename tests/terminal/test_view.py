@@ -65,6 +65,13 @@ def test_a_terminal_shows_the_run_and_the_log_file_has_the_rest(screen, tmp_path
     assert shlex.split(re.search('Next: (.*)', text)[1])[:3] == ['mmet', 'predict', "it's a run"]
 
 
+def test_a_stock_loop_gets_the_bar_too(screen):
+    loop = ['train_cfg._delete_=True', 'train_cfg.by_epoch=True', 'train_cfg.max_epochs=4']
+    _, text = screen('--cfg-options', *loop)
+    assert 'The plan: 1 epoch(s), 6 iterations' in text
+    assert re.search(r'100%  size 24  loss \d\.\d+  [\d,]+ images/s  ETA', text)
+
+
 def test_a_pipe_gets_mmengines_lines(screen):
     _, text = screen(terminal=False)
     assert re.search(r'mmengine - .*INFO.* - Epoch\(train\) +\[1\]\[\d+/\d+\].* loss: ', text)
