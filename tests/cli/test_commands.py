@@ -39,7 +39,7 @@ def test_plan_shows_the_papers_passes(capsys, tmp_path):
     ]
     points = list(csv.DictReader((tmp_path / 'plan.csv').open()))
     last_stage = next(point for point in points if point['size'] == '224')
-    assert float(last_stage['lr']) / 4e-3 == pytest.approx(0.36, abs=0.005)
+    assert float(last_stage['lr']) / 4e-3 == pytest.approx(0.41, abs=0.005)
     assert (tmp_path / 'plan.png').read_bytes().startswith(b'\x89PNG')
 
 

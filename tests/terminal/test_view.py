@@ -34,7 +34,7 @@ def screen(tmp_path, monkeypatch):
     for name, value in dict(TERM='xterm', COLUMNS='80', NO_COLOR='1').items():
         monkeypatch.setenv(name, value)
 
-    def run(*flags, terminal=True, interrupt=False):
+    def run(*flags, terminal=True, interrupt=False, **options):
         classes = dict(classes=['n01', 'n02', 'evil\x1b[2J'], class_words=['tench, Tinca tinca', 'goldfish', ''])
         tiny_config(
             "it's a run",
@@ -42,6 +42,7 @@ def screen(tmp_path, monkeypatch):
             optim_wrapper__optimizer__weight_decay=0.01,
             optim_wrapper__paramwise_cfg=dict(bias_decay_mult=0.0),
             train_dataloader__dataset__metainfo=classes,
+            **options,
         ).dump('tiny.py')
         out = io.StringIO()
         out.isatty = lambda: terminal
@@ -66,8 +67,7 @@ def test_a_terminal_shows_the_run_and_the_log_file_has_the_rest(screen, tmp_path
 
 
 def test_a_stock_loop_gets_the_bar_too(screen):
-    loop = ['train_cfg._delete_=True', 'train_cfg.by_epoch=True', 'train_cfg.max_epochs=4']
-    _, text = screen('--cfg-options', *loop)
+    _, text = screen(train_cfg=dict(_delete_=True, by_epoch=True, max_epochs=4))
     assert 'The plan: 1 epoch(s), 6 iterations' in text
     assert re.search(r'100%  size 24  loss \d\.\d+  [\d,]+ images/s  ETA', text)
 
