@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch.nn.parallel import DistributedDataParallel
 
+from mmet.compat.determinism import deterministic_resizing
 from mmet.curriculum import use_stage
 from mmet.datasets.loading.sampler import Ticket
 from mmet.engine.model_parts import unwrap
@@ -30,7 +31,7 @@ def train_step(
     logs: dict[str, torch.Tensor] = {}
     for number, (ticket, batch) in enumerate(batches):
         inner = not ticket.last and hasattr(model, 'no_sync')
-        with model.no_sync() if inner else nullcontext():
+        with model.no_sync() if inner else nullcontext(), deterministic_resizing():
             watching = sample_losses.watching(ticket) if sample_losses else nullcontext()
             with optim.optim_context(model), use_stage(ticket.stage), watching:
                 losses = model._run_forward(module.data_preprocessor(batch, True), mode='loss')

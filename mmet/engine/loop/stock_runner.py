@@ -12,6 +12,7 @@ from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
 from mmet.engine.launch.devices import drop_amp_without_gpu
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.ema import install_ema
+from mmet.engine.optim.label_smoothing import install_label_smoothing
 from mmet.engine.optim.lean import LeanOptimizerHook
 from mmet.errors import SetupError
 
@@ -46,9 +47,10 @@ def refuse_unsupported(runner: Any) -> None:
 
 
 def take_over_accumulation(runner: Any, total_batch_size: int) -> None:
-    """Leave accumulation to the loop, make the optimizer and EMA lean, and show ``auto_scale_lr`` the total batch."""
+    """Leave accumulation to the loop, make the step lean, and have ``auto_scale_lr`` see the total batch."""
     runner.register_hook(LeanOptimizerHook())
     install_ema(runner)
+    install_label_smoothing(runner.model)
     if isinstance(runner.optim_wrapper, dict):
         runner.optim_wrapper = {k: v for k, v in runner.optim_wrapper.items() if k != 'accumulative_counts'}
         drop_amp_without_gpu(runner)

@@ -55,14 +55,14 @@ class MergedGroups:
         self._count = len(merged)
         optimizer.param_groups[:] = merged
         firsts = [self._homes.index(home) for home in range(self._count)]
-        for state in map(vars, schedulers):
-            _pick(state, firsts, len(self._homes))
+        for scheduler in schedulers:
+            _pick(scheduler.__dict__, firsts, len(self._homes))
 
     def undo(self) -> None:
         """Give the optimizer and the schedulers the groups that they were built with, at today's values."""
         self._optimizer.param_groups[:] = self._split(self._optimizer.param_groups)
-        for state in map(vars, self._schedulers):
-            _pick(state, self._homes, self._count)
+        for scheduler in self._schedulers:
+            _pick(scheduler.__dict__, self._homes, self._count)
 
     def split_saved(self, checkpoint: dict) -> None:
         """Rewrite a checkpoint that is about to be saved, as if the groups had never been merged."""

@@ -45,7 +45,7 @@ class MultiTensorLamb(Lamb):
         device = grads[0][0].device
         norm = torch.cat([_norms(some).to(device) for some in grads]).norm()
         shrink = (self.defaults['max_grad_norm'] / norm).clamp_(max=1).nan_to_num_(1)
-        workspaces = vars(self).setdefault('_workspaces', {})
+        workspaces = self.__dict__.setdefault('_workspaces', {})
         for (key, parameters), some in zip(batches.items(), grads):
             if key not in workspaces or workspaces[key].owners != list(map(id, parameters)):
                 workspaces[key] = _Workspace(parameters)
@@ -59,23 +59,27 @@ class MultiTensorLamb(Lamb):
                 self.state[parameter] = {key: torch.zeros_like(parameter) for key in ('exp_avg', 'exp_avg_sq')}
         means, squares = ([self.state[p][key] for p in parameters] for key in ('exp_avg', 'exp_avg_sq'))
         beta1, beta2 = group['betas']
-        torch._foreach_mul_(means, beta1)
-        torch._foreach_add_(means, grads, alpha=1 - beta1 if group['grad_averaging'] else 1)
+        if group['grad_averaging']:
+            torch._foreach_lerp_(means, grads, 1 - beta1)
+        else:
+            torch._foreach_mul_(means, beta1)
+            torch._foreach_add_(means, grads)
         torch._foreach_mul_(squares, beta2)
         torch._foreach_addcmul_(squares, grads, grads, value=1 - beta2)
 
         bias1, bias2 = (1 - beta ** group['step'] if group['bias_correction'] else 1 for beta in (beta1, beta2))
-        updates = work.tensors
+        # The updates are held in this unit, which spares the bias corrections two passes over the tensors.
+        updates, unit = work.tensors, math.sqrt(bias2) / bias1
         torch._foreach_copy_(updates, squares)
-        work.rows.sqrt_().div_(math.sqrt(bias2)).add_(group['eps']).mul_(bias1).reciprocal_()
+        work.rows.sqrt_().add_(group['eps'] * math.sqrt(bias2)).reciprocal_()
         torch._foreach_mul_(updates, means)
         if group['weight_decay'] != 0:
-            torch._foreach_add_(updates, parameters, alpha=group['weight_decay'])
+            torch._foreach_add_(updates, parameters, alpha=group['weight_decay'] / unit)
         if group['weight_decay'] != 0 or group['always_adapt']:
-            weight_norms, update_norms = _norms(parameters), _norms(updates)
+            weight_norms, update_norms = _norms(parameters), _norms(updates) * unit
             trust = torch.where(torch.minimum(weight_norms, update_norms) > 0, weight_norms / update_norms, 1)
             work.scale(trust.clamp_(max=1) if group['trust_clip'] else trust)
-        torch._foreach_add_(parameters, updates, alpha=-group['lr'])
+        torch._foreach_add_(parameters, updates, alpha=-group['lr'] * unit)
 
 
 class _Workspace:

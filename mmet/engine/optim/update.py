@@ -33,8 +33,9 @@ def update_weights(optim: Any, device: torch.device) -> dict[str, Tensor]:
     ``skipped``, which is 1 if a gradient overflowed.
     """
     logs: dict[str, Tensor] = {}
-    scaler, record = getattr(optim, 'loss_scaler', None), None
-    if scaler is not None and scaler.is_enabled():
+    scaler: Any = getattr(optim, 'loss_scaler', None)
+    record = None
+    if hasattr(scaler, '_per_optimizer_states'):  # One of torch's, and enabled.
         logs['loss_scale'] = scaler.scale(torch.ones((), device=device))
         # The scaler tells nobody of an overflow, and a fixed scale does not show one. It fills this in.
         record = scaler._per_optimizer_states[id(optim.optimizer)]
