@@ -17,7 +17,8 @@ def test_each_kind_of_arm_spends_its_budget_and_scores_its_own_images(tmp_path, 
     monkeypatch.setitem(design.STUDIES, 'scenes', replace(design.STUDIES['scenes'], size=32))
     root = make_folder(tmp_path / 'data', train=96, val=3)
     result = run_trial(Trial('scenes', arm, scored_on, 4e-3, 0), 14, root, tmp_path)
-    assert result.compute == pytest.approx(14, rel=0.1) and result.top1 > 80
+    assert result.compute == pytest.approx(14, rel=0.2 if arm == 'timm' else 0.02)  # timm draws its sizes.
+    assert result.top1 > 80
     assert result.scored_images == (6 if scored_on == 'val' else pytest.approx(0.2 * 192, abs=12))
 
 

@@ -38,7 +38,7 @@ class TinyDataset(BaseDataset):
 
     def __init__(self, length=48, **kwargs):
         self.length = length
-        super().__init__(**kwargs)
+        super().__init__(**{'serialize_data': False, **kwargs})  # Serialising collects all garbage.
 
     def load_data_list(self):
         return [dict(img_path=str(index), gt_label=index % 3) for index in range(self.length)]

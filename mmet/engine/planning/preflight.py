@@ -12,12 +12,12 @@ from torch import nn
 from mmet.curriculum import Curriculum, Plan, SampleStage, use_stage
 from mmet.datasets.loading.loader import CurriculumLoader
 from mmet.errors import MmetError, SetupError
+from mmet.models.backbones import ADAPTIVE_BACKBONES
 
 from .flops import measure_macs, untouched
 
 # Measured FLOPs this many times the planned cost count as falling well short.
 _SHORTFALL = 1.25
-_HAVE_ADAPTIVE_TWINS = ('SwinTransformer', 'SwinTransformerV2', 'TinyViT', 'HiViT')
 
 
 def check_stride(model: nn.Module, curriculum: Curriculum, stride: int | None) -> None:
@@ -119,8 +119,8 @@ def _refusing(model: nn.Module, size: int) -> Iterator[None]:
     except Exception as error:
         name = _name(model)
         advice = 'Choose stages with sizes that it takes.'
-        if name in _HAVE_ADAPTIVE_TWINS:
-            advice = f'Set model.backbone.type=Adaptive{name}.'
+        if name in ADAPTIVE_BACKBONES:
+            advice = f'Set model.backbone.type={ADAPTIVE_BACKBONES[name]}.'
         elif any(getattr(module, 'dynamic_img_size', None) is False for module in model.modules()):
             advice = 'Set model.backbone.dynamic_img_size=True.'
         reason = ' '.join(str(error).split()).rstrip('.')

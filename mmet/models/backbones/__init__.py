@@ -8,6 +8,9 @@ from .swin import AdaptiveSwinTransformer
 from .swin_v2 import AdaptiveSwinTransformerV2
 from .tinyvit import AdaptiveTinyViT
 
+#: Stock backbones that take one size only, and their subclasses that take any.
+ADAPTIVE_BACKBONES = {name: f'Adaptive{name}' for name in ('SwinTransformer', 'SwinTransformerV2', 'TinyViT', 'HiViT')}
+
 __all__ = [
     'AdaptiveHiViT',
     'AdaptiveSwinTransformer',

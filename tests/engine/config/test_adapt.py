@@ -36,6 +36,22 @@ def test_swin_gets_the_papers_order_and_keeps_its_recipe():
     assert cfg.custom_imports.imports == ['mmet']
 
 
+@pytest.mark.parametrize(
+    ('name', 'final_size', 'expected'),
+    [
+        ('swin_transformer_v2/swinv2-tiny-w8_16xb64_in1k-256px.py', 256, dict(img_size=256)),
+        ('swin_transformer_v2/swinv2-tiny-w8_16xb64_in1k-256px.py', 224, dict(img_size=(224, 224))),
+        ('tinyvit/tinyvit-5m_8xb256_in1k.py', 224, {}),
+        ('hivit/hivit-tiny-p16_16xb64_in1k.py', 224, {}),
+    ],
+)
+def test_a_backbone_of_one_size_becomes_its_adaptive_subclass(name, final_size, expected):
+    cfg = stock(name)
+    before = dict(cfg.model.backbone)
+    add_curriculum(cfg, 'et++', dict(final_size=final_size))
+    assert cfg.model.backbone == dict(before, type=f'Adaptive{before["type"]}', **expected)
+
+
 def test_the_users_budget_leaves_the_length_of_the_schedule():
     cfg = stock(RESNET)
     changes = add_curriculum(cfg, 'et++', dict(max_epochs=2))

@@ -13,14 +13,14 @@ from mmet.curriculum import PRESET_NAMES
 from mmet.curriculum.presets import PAPER_SIZE
 from mmet.errors import SetupError
 from mmet.functional import as_shape
+from mmet.models.backbones import ADAPTIVE_BACKBONES
 
 from .equivalents import use_equivalents
 from .pipeline import adapt_pipelines, find_final_size, settle_pipeline
 from .schedule import LOOP, adapt_schedule
 
-#: Stock backbones that take one size only, and their subclasses that take any.
-ADAPTIVE_BACKBONES = {'SwinTransformer': 'AdaptiveSwinTransformer'}
 _CONVNEXT_MIN_SIZE = 160
+_SWIN_V2_SIZE = 256
 _DISTILLING_HEADS = ('EfficientFormerClsHead', 'LeViTClsHead')
 
 
@@ -75,6 +75,11 @@ def _adapt_backbone(cfg: Config, name: str) -> Iterator[str]:
     if (stock := type_name(backbone)) in ADAPTIVE_BACKBONES and known_name(backbone, MODELS):
         backbone['type'] = ADAPTIVE_BACKBONES[stock]
         yield f'{stock} becomes {backbone["type"]}: the same weights, in layers that follow B.'
+        # Its windows are whole from `img_size` up, as they must be at the final size.
+        shape = as_shape(loop['final_size'], 'final_size')
+        if stock == 'SwinTransformerV2' and min(shape) < min(as_shape(backbone.get('img_size', _SWIN_V2_SIZE))):
+            backbone['img_size'] = shape
+            yield 'Its img_size becomes the final size.'
     # DaViT never shifts its windows, so this leaves it the same at the final size.
     if type_name(backbone) == 'DaViT' and not backbone.get('pad_small_map'):
         backbone['pad_small_map'] = True
