@@ -45,9 +45,10 @@ def main() -> None:
             real = time.perf_counter() - begin
             history = [json.loads(line) for line in Path(work_dir, 'history.jsonl').read_text().splitlines()]
         print(f'{config}: {expected:.1f} s expected, {real:.1f} s taken ({expected / real - 1:+.1%}; the aim is ±15%)')
-        rows.append(compare({config: [real], 'expected': [expected]}, config, 'expected'))
+        steps = history[-1]['step']
+        rows.append(compare({config: [real / steps], 'expected': [expected / steps]}, config, 'expected'))
         details[config] = dict(expected=expected, real=real, forecast=forecast, history=history)
-    report('\nReal runs against their expected time', rows, args, unit='runs', details=details)
+    report('\nReal runs against their expected time', rows, args, unit='steps', details=details)
 
 
 def _mmet(*arguments: str) -> str:

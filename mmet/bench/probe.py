@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -160,7 +161,7 @@ class Probe:
             if count == micro:
                 return count, item, first
             # The time of a few images is mostly overhead, so grow by what is sure to fit, and look again.
-            fitting = min(int(count * _SLOW_STEP / self._timed(lambda item=item: self._step(item))), micro)
+            fitting = min(int(count * _SLOW_STEP / self._timed(partial(self._step, item))), micro)
             if fitting < min(2 * count, micro):
                 return count, item, first
             count = fitting
