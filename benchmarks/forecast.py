@@ -22,7 +22,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog='python -m benchmarks.forecast', description=__doc__)
     parser.add_argument('data_root', help='a folder with train/ and val/, or a pack')
     parser.add_argument('--configs', nargs='+', default=CONFIGS)
-    parser.add_argument('--epochs', type=float, default=4, help="of each run; 0 for the config's own (default: 4)")
+    parser.add_argument('--epochs', type=float, default=2, help="of each run; 0 for the config's own (default: 2)")
     parser.add_argument('--seconds', type=float, default=20, help='that mmet bench measures for (default: 20)')
     parser.add_argument('--hours', type=float, help='compare a run of this many hours with the clock instead')
     parser.add_argument('--json', type=Path, default=Path('work_dirs/benchmarks/forecast.json'), help='the output')
