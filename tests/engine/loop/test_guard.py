@@ -92,9 +92,8 @@ def test_read_late_the_log_is_a_step_behind_and_a_stop_loses_nothing(tmp_path, r
     options = dict(default_hooks__logger=dict(type='LoggerHook', interval=1))
     ema = dict(type='EMAHook', momentum=0.1)
     with pytest.raises(SystemExit):
-        train(tmp_path, custom_hooks=[ema, dict(type='Mishap', at=5, what='SIGUSR1')], **options)
-    assert (tmp_path / 'iter_7.pth').exists()
-    runner = train(tmp_path, resume=True, custom_hooks=[ema], **options)
+        train(tmp_path / 'cut', custom_hooks=[ema, dict(type='Mishap', at=5, what='SIGUSR1')], **options)
+    runner = train(tmp_path, resume=True, load_from=str(tmp_path / 'cut/iter_7.pth'), custom_hooks=[ema], **options)
     assert_same_checkpoint(Path(run.work_dir) / 'epoch_4.pth', tmp_path / 'epoch_4.pth')
     losses = [hub.get_scalar('train/loss').data[0] for hub in (run.message_hub, runner.message_hub)]
     assert losses[0][7:].tolist() == losses[1].tolist()
