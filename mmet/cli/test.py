@@ -16,6 +16,7 @@ from mmengine.evaluator import DumpResults
 from mmet.engine.checkpoints.best import resolve_checkpoint
 from mmet.engine.checkpoints.tested_weights import load_for_test
 from mmet.engine.config.tta import enable_tta
+from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner, leave_process_group
 from mmet.errors import CheckpointError, SetupError
 from mmet.inference import trained_data
@@ -53,9 +54,8 @@ def run(args: argparse.Namespace) -> None:
     if args.val_split is None:
         args.val_split = trained_data.run_split(meta, args.data_root)
     cfg = _prepare_config(args)
-    with (
-        routed_logs(lambda screen, record: screen.emit(record), args.verbose) if sys.stdout.isatty() else nullcontext()
-    ):
+    screen = routed_logs(lambda screen, record: screen.emit(record), args.verbose)
+    with isolated_run(), screen if sys.stdout.isatty() else nullcontext():
         _test(cfg, args, meta)
 
 

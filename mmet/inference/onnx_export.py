@@ -52,7 +52,9 @@ def export_onnx(
         import onnx
         import onnxruntime  # noqa: F401
     except ImportError as error:
-        raise SetupError(f"Exporting for ONNX needs the onnx extra: pip install 'mmet[onnx]' ({error}).") from None
+        raise SetupError(
+            f'Exporting for ONNX needs two more packages: pip install onnx onnxruntime ({error}).'
+        ) from None
     classifier = load_classifier(checkpoint, config, ema)
     check_output(classifier.path, output)
     shape = input_shape(classifier)
