@@ -120,11 +120,12 @@ def report(title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str 
 
 
 def processor_name() -> str:
-    """The CPU's model name."""
+    """The CPU's name, with its family and model: a virtual machine gives one name to several generations."""
     cpuinfo = Path('/proc/cpuinfo')
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
-    names = (line.split(':')[-1].strip() for line in lines if line.startswith('model name'))
-    return next(names, platform.processor() or platform.machine())
+    facts = {key.strip(): value.strip() for key, _, value in (line.partition(':') for line in lines)}
+    name = facts.get('model name') or platform.processor() or platform.machine()
+    return f'{name} (family {facts["cpu family"]} model {facts["model"]})' if 'cpu family' in facts else name
 
 
 def _cpu_seconds() -> float:

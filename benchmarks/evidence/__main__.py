@@ -17,13 +17,12 @@ from pathlib import Path
 from mmet.engine.config.reading import load_config
 from mmet.errors import MmetError
 
+from .._sweep import best_lr
 from .._timing import positive_int
 from .design import ARMS, STUDIES, SWEEP_LENGTH
 from .rows import Result, Rows, Trial
 from .table import draw, format_study
 from .trials import run_trial
-
-_MOST_LRS = 5
 
 
 class Runs:
@@ -51,13 +50,7 @@ class Runs:
                 list(pool.map(self._result, [trial for trial in trials if bool(ARMS[trial.arm].as_long_as) == waits]))
 
     def _best_lr(self, arm: str) -> float:
-        """Try the config's LR, half and double; then step outwards while the best is at an edge."""
-        rates = [self._lr / 2, self._lr, self._lr * 2]
-        while True:
-            best = max(rates, key=lambda lr: self._result(Trial(self.name, arm, 'held_out', lr, 0)).top1)
-            if rates[0] < best < rates[-1] or len(rates) == _MOST_LRS:
-                return best
-            rates = [best / 2, *rates] if best == rates[0] else [*rates, best * 2]
+        return best_lr(lambda lr: self._result(Trial(self.name, arm, 'held_out', lr, 0)).top1, self._lr)[0]
 
     def _result(self, trial: Trial) -> Result:
         known, reported = self.rows.get(trial), trial.scored_on == 'val'

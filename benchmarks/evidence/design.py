@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mmet.engine.planning.settings import BUDGET_SHARE
 
 #: LRs are tried on this share of an arm's budget, and scored on this share of the training images.
-SWEEP_LENGTH, HELD_OUT = 1 / 4, 0.2
+SWEEP_LENGTH, HELD_OUT = 1 / 6, 0.2
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Arm:
         budget: Its compute, as a share of the baseline's.
         ramp: Overrides the curriculum's RandAugment ramp.
         infobatch: Whether InfoBatch is on.
-        lr_of: The arm whose LR it takes, if it has no sweep of its own.
+        lr_of: The arm whose LR it takes. Each way to train has one sweep.
         as_long_as: The arm whose measured compute it takes, seed by seed, in place of ``budget``.
     """
 
@@ -38,11 +38,11 @@ ARMS = {
     'baseline': Arm("mmet's baseline", 'baseline', 1),
     'ramp': Arm('The ramp alone, 2/3', 'baseline', BUDGET_SHARE, ramp=True),
     'timm': Arm('timm, 2/3', 'timm', BUDGET_SHARE),
-    'timm_third': Arm('timm, 1/3', 'timm', 1 / 3),
+    'timm_third': Arm('timm, 1/3', 'timm', 1 / 3, lr_of='timm'),
     'et++': Arm('ET++, 2/3', 'et++', BUDGET_SHARE),
-    'et++_third': Arm('ET++, 1/3', 'et++', 1 / 3),
-    'infobatch': Arm('ET++, 1/3, with InfoBatch', 'et++', 1 / 3, infobatch=True, lr_of='et++_third'),
-    'shorter': Arm('ET++, as short as that', 'et++', 1 / 3, lr_of='et++_third', as_long_as='infobatch'),
+    'et++_third': Arm('ET++, 1/3', 'et++', 1 / 3, lr_of='et++'),
+    'infobatch': Arm('ET++, 1/3, with InfoBatch', 'et++', 1 / 3, infobatch=True, lr_of='et++'),
+    'shorter': Arm('ET++, as short as that', 'et++', 1 / 3, lr_of='et++', as_long_as='infobatch'),
 }
 _MAIN = ('baseline', 'timm', 'et++', 'ramp', 'timm_third', 'et++_third')
 
