@@ -1,7 +1,6 @@
-"""Run the pre-training modes, scaled down, on a folder of images, and fine-tune what they give.
+"""Run the ImageNet-22K recipe, scaled down, on a folder of images, and fine-tune what it gives.
 
-A small CSWin follows the ImageNet-22K recipe at 96 and is fine-tuned at 128 on half of the classes. A small
-ViT follows the MAE recipe at 112 and is fine-tuned on all of them. Each is also trained from scratch.
+A small CSWin is pre-trained at 96 and fine-tuned at 128 on half of the classes. It is also trained from scratch.
 """
 
 from __future__ import annotations
@@ -12,20 +11,14 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-import torch
 from mmengine.config import Config
-from mmengine.hooks import Hook
 from mmengine.runner import find_latest_checkpoint
 
-from mmet.curriculum import Plan
 from mmet.engine.config.reading import load_config
 from mmet.engine.launch.runner import build_runner
-from mmet.engine.planning.settings import plan_from_config
-from mmet.functional import lanczos_resize
 
 WIDTH = 64
 CSWIN = dict(_delete_=True, embed_dims=(16, 32, 64, WIDTH), depths=(1, 1, 1, 1), num_heads=(2, 2, 4, 4))
-VIT = dict(_delete_=True, embed_dims=WIDTH, num_layers=2, num_heads=4, feedforward_channels=2 * WIDTH)
 BATCH_SIZE = 32
 
 
@@ -57,27 +50,9 @@ class Experiment:
         options = {'model.backbone.arch': CSWIN, 'custom_hooks.0.momentum': 0.2}
         return self._finetune('finetune/cswin_b_384.py', 128, epochs, options, checkpoint, subset)
 
-    def pretrain_mae(self, epochs: float) -> tuple[str, dict[int, list[float]]]:
-        """Return an MAE's checkpoint, and its loss on one fixed batch before and after each size."""
-        options = {
-            'model.backbone': dict(arch=VIT, img_size=112),
-            'model.neck': dict(num_patches=49, embed_dim=WIDTH, decoder_embed_dim=WIDTH, decoder_depth=1),
-            'model.neck.decoder_num_heads': 4,
-        }
-        cfg = self._config('mae/vit_b_hog.py', 112, epochs, options)
-        runner = build_runner(cfg)
-        probe = _StageLosses(plan_from_config(cfg, len(runner.train_dataloader.dataset), model=runner.model))
-        runner.register_hook(probe)
-        return self._train(runner), probe.losses
-
-    def finetune_mae(self, checkpoint: str | None, epochs: float) -> Any:
-        """Return the runner that has fine-tuned a ViT at 112."""
-        options = {'model.backbone': dict(arch=VIT, img_size=112)}
-        return self._finetune('mae/vit_b_finetune.py', 112, epochs, options, checkpoint, self.data_root)
-
     def _finetune(self, name: str, size: int, epochs: float, options: dict, checkpoint: str | None, root: Path) -> Any:
-        options = {**options, 'model.head.in_channels': WIDTH, 'model.head.init_cfg.std': 0.02}
-        options.update({'model.train_cfg': None, 'optim_wrapper.optimizer.lr': 1e-3})
+        options = {'optim_wrapper.optimizer.lr': 1e-3, **options, 'model.train_cfg': None}
+        options.update({'model.head.in_channels': WIDTH, 'model.head.init_cfg.std': 0.02})
         if checkpoint is None:
             options.update({'model.backbone.init_cfg': None, 'optim_wrapper.paramwise_cfg.layer_decay_rate': 1.0})
         else:
@@ -105,31 +80,6 @@ class Experiment:
         return find_latest_checkpoint(runner.work_dir)
 
 
-class _StageLosses(Hook):
-    """Takes the loss of the same images, under the same masks, at both ends of each stage."""
-
-    def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.losses: dict[int, list[float]] = {stage.size: [] for stage in plan.stages}
-
-    def before_train(self, runner: Any) -> None:
-        dataset = runner.train_dataloader.dataset
-        images = [dataset[index]['inputs'] for index in range(0, len(dataset), len(dataset) // 64)]
-        self.images = runner.model.data_preprocessor(dict(inputs=torch.stack(images)))['inputs']
-        self._measure(runner, 0)
-
-    def after_train_iter(self, runner: Any, *args: Any, **kwargs: Any) -> None:
-        self._measure(runner, runner.iter + 1)
-
-    def _measure(self, runner: Any, steps: int) -> None:
-        for stage in self.plan.stages:
-            if steps in (stage.first_step, stage.end_step):
-                with torch.no_grad(), torch.random.fork_rng():
-                    torch.manual_seed(0)
-                    loss = runner.model.loss(lanczos_resize(self.images, stage.size))['loss']
-                self.losses[stage.size].append(loss.item())
-
-
 def top1(runner: Any) -> float:
     """Return the accuracy of a finished run's last validation."""
     lines = Path(runner.work_dir, 'history.jsonl').read_text().splitlines()
@@ -140,22 +90,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog='python -m benchmarks.modes', description=__doc__)
     parser.add_argument('data_root', type=Path, help='holds train/<class>/ and val/<class>/')
     parser.add_argument('--seeds', type=int, nargs='+', default=[0])
-    parser.add_argument('--epochs', type=float, default=0.6, help='equivalent epochs of each pre-training')
+    parser.add_argument('--epochs', type=float, default=0.6, help='equivalent epochs of pre-training')
     parser.add_argument('--finetune-epochs', type=float, default=0.5)
     args = parser.parse_args()
     for seed in args.seeds:
         with tempfile.TemporaryDirectory() as work_dir:
             experiment = Experiment(args.data_root, Path(work_dir), seed)
-            supervised = experiment.pretrain_supervised(args.epochs)
-            mae, losses = experiment.pretrain_mae(args.epochs)
-            for size, (before, after) in losses.items():
-                print(f'seed {seed}: MAE loss at {size}: {before:.4f} -> {after:.4f}')
-            for name, finetune, checkpoint in (
-                ('CSWin', experiment.finetune_supervised, supervised),
-                ('ViT', experiment.finetune_mae, mae),
-            ):
-                tuned, scratch = (top1(finetune(start, args.finetune_epochs)) for start in (checkpoint, None))
-                print(f'seed {seed}: {name} top-1: {tuned:.1f} fine-tuned, {scratch:.1f} from scratch')
+            starts = experiment.pretrain_supervised(args.epochs), None
+            tuned, scratch = (top1(experiment.finetune_supervised(start, args.finetune_epochs)) for start in starts)
+            print(f'seed {seed}: top-1 {tuned:.1f} fine-tuned, {scratch:.1f} from scratch')
 
 
 if __name__ == '__main__':

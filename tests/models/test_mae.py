@@ -1,6 +1,7 @@
 import pytest
 import torch
-from mmpretrain.models import HOGGenerator
+from mmcv import imread, imresize
+from mmpretrain.models import HOGGenerator, MIMHead
 from torch.testing import assert_close
 
 from mmet.errors import SetupError
@@ -16,6 +17,17 @@ def share_of_equal_histograms(ours, theirs):
 def test_hog_equals_mmpretrains_at_224():
     images = torch.randn(2, 3, 224, 224)
     assert share_of_equal_histograms(hog_features(images), HOGGenerator()(images)) > 0.999
+
+
+def test_hog_loss_equals_maskfeats_on_photographs_at_224(shared):
+    files = sorted((shared / 'data/imagenet_photos').iterdir())[:4]
+    images = torch.stack([torch.from_numpy(imresize(imread(file), (224, 224))) for file in files])
+    images = (images.permute(0, 3, 1, 2) - 116.0) / 58
+    target, head = HOGGenerator()(images), initialised(tiny_config('mae/vit_b_hog')).head
+    theirs = MIMHead(dict(type='mmpretrain.PixelReconstructionLoss', criterion='L2'))
+    mask = (torch.rand(4, 196) < 0.75).float()
+    for prediction in (target.mean((0, 1)).expand_as(target), target.roll(1, 1)):
+        assert_close(head.loss(prediction, images, mask), theirs.loss(prediction, target, mask), rtol=0.02, atol=0)
 
 
 def test_hog_of_a_smaller_image_is_that_of_the_same_patches():

@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from benchmarks.modes import Experiment, top1
+from benchmarks.mae import MAEExperiment
+from benchmarks.modes import top1
 from mmet.errors import SetupError
 from mmet.weights import read_checkpoint
 
@@ -16,7 +17,7 @@ def experiment(shared, tmp_path):
             folder.mkdir(parents=True)
             for image in sorted(source.iterdir())[:count]:
                 (folder / image.name).symlink_to(image)
-    return Experiment(tmp_path / 'data', tmp_path)
+    return MAEExperiment(tmp_path / 'data', tmp_path)
 
 
 def assert_started_from(runner, checkpoint, key):
@@ -35,13 +36,13 @@ def test_pretrains_then_fine_tunes_at_a_larger_size_on_other_classes(experiment)
 
 
 def test_mae_loss_falls_at_each_size_and_its_encoder_fine_tunes(experiment):
-    checkpoint, losses = experiment.pretrain_mae(epochs=1.5)
+    checkpoint, losses = experiment.pretrain(epochs=1.5)
     assert list(losses) == [48, 80, 112]
-    assert all(after < before for before, after in losses.values())
-    runner = experiment.finetune_mae(checkpoint, epochs=0.5)
+    assert all(loss.after < loss.before for loss in losses.values())
+    runner = experiment.finetune(checkpoint, epochs=0.5)
     assert_started_from(runner, checkpoint, 'backbone.layers.1.ffn.layers.1.weight')
 
 
 def test_fine_tuning_without_a_checkpoint_names_the_option(experiment):
     with pytest.raises(SetupError, match='model.backbone.init_cfg.checkpoint=PATH'):
-        experiment.finetune_mae('', epochs=0.5)
+        experiment.finetune('', epochs=0.5)

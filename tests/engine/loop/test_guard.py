@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 
 import pytest
-import tests.engine.amp  # noqa: F401
 import torch
 from mmengine.hooks import Hook
 from mmpretrain.registry import HOOKS
 
+import tests.engine.amp  # noqa: F401
 from mmet.engine.loop.overflows import Overflows
 from mmet.errors import DivergedError
 from tests.engine.tiny import assert_same_checkpoint, load, train
