@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import json
 import multiprocessing
 import os
@@ -117,6 +118,14 @@ def report(title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str 
     args.json.parent.mkdir(parents=True, exist_ok=True)
     args.json.write_text(json.dumps({**record, 'rows': list(map(asdict, rows)), **extra}, indent=2, default=str))
     print(f'\nWritten to {args.json}')
+
+
+def level_the_heap() -> None:
+    """Give all threads one glibc heap that never shrinks, so that no case pays more for page faults than another."""
+    trim_threshold, mmap_max, arena_max = -1, -4, -8
+    if platform.libc_ver()[0] == 'glibc':
+        for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def processor_name() -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import ctypes
 import itertools
 import os
 import statistics
@@ -20,7 +19,7 @@ from mmet.demo.synthetic import generate
 from mmet.engine.config.reading import load_config
 from mmet.engine.launch.runner import build_runner
 
-from ._timing import compare, interleave, make_parser, report
+from ._timing import compare, interleave, level_the_heap, make_parser, report
 
 _IMAGES, _REPEAT = 384, 10
 # On images this small the model is nearly free, so a loop's own cost stands out from the noise.
@@ -100,13 +99,6 @@ def _long_run(root: Path, epochs: float) -> dict[str, Any]:
     )
 
 
-def _level_the_heap() -> None:
-    """Give all threads one glibc heap that never shrinks, so that neither loop pays more for page faults."""
-    trim_threshold, mmap_max, arena_max = -1, -4, -8
-    for option, value in ((trim_threshold, 2**31 - 1), (mmap_max, 0), (arena_max, 1)):
-        ctypes.CDLL(None).mallopt(option, value)
-
-
 def _race(runners: dict[str, Any], args: argparse.Namespace) -> dict[str, list[float]]:
     # Two at a time: the middle one of three would always find the processor's caches cold.
     return interleave({name: _Turns(runner).step for name, runner in runners.items()}, args)
@@ -122,7 +114,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         root = generate(Path(folder), _IMAGES, 6)
         long_run = _long_run(root, args.epochs)
-        _level_the_heap()
+        level_the_heap()
         ours: dict[str, Any] = dict(curriculum='baseline', max_epochs=8)
         tiny = {'train_dataloader.dataset.pipeline.0.size': _TINY}
         small = dict(ours, final_size=_TINY)

@@ -14,7 +14,7 @@ from mmet.files import atomic_write
 
 FORMAT_VERSION = 1
 # A run that had less of its core than this shared the machine, and its time is not used.
-_IDLE = 0.97
+_IDLE = 0.95
 
 
 @dataclass(frozen=True)
