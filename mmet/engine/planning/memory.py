@@ -16,7 +16,7 @@ from unittest import mock
 import psutil
 import torch
 from mmengine.dist import all_gather_object
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_flatten
 
 from mmet.compat.determinism import deterministic_resizing
 from mmet.curriculum import Batching, Plan, use_stage
@@ -222,4 +222,5 @@ def _repeat(batch: Any, times: int) -> Any:
 
 
 def _nbytes(batch: Any) -> int:
-    return sum(leaf.numel() * leaf.element_size() for leaf in tree_leaves(batch['inputs']) if torch.is_tensor(leaf))
+    leaves, _ = tree_flatten(batch['inputs'])
+    return sum(leaf.numel() * leaf.element_size() for leaf in leaves if torch.is_tensor(leaf))
