@@ -5,13 +5,12 @@ import shutil
 from pathlib import Path
 
 import pytest
-import torch
 from mmengine.runner import Runner
 
 from mmet.analysis.runs import read_run
 from mmet.datasets.sources.cache import cached_index
-from tests.engine.tiny import load
 from tests.released.configs import RUNS, stored_config, stored_search
+from tests.released.ends import assert_ends_as_released
 
 
 @pytest.fixture(params=[path.parent for path in Path(__file__).parent.glob('*/names.json')], ids=lambda path: path.name)
@@ -23,9 +22,7 @@ def stored(request, tmp_path):
 def test_a_run_resumes_with_all_its_state(stored, name):
     history = (stored / name / 'history.jsonl').read_text()
     Runner.from_cfg(stored_config(stored / name, resume=True, **RUNS[name])).train()
-    end = load(stored / name / 'epoch_4.pth')
-    for key, weights in load(stored / f'{name}_end.pth').items():
-        torch.testing.assert_close(dict(end[key]), dict(weights), rtol=0, atol=2e-6)
+    assert_ends_as_released(stored / name, stored / f'{name}_end.pth')
     assert (stored / name / 'history.jsonl').read_text().startswith(history)
     assert [point.size for point in read_run(stored / name).points] == [16, 16, 24, 24]
 

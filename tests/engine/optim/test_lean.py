@@ -15,6 +15,7 @@ from mmet.engine.optim.lean import LeanOptimizer, LeanOptimizerHook
 from tests.engine.optim.steps import assert_same_state, saved, small_model, take_steps, wrap
 from tests.engine.tiny import HARD, assert_same_weights, load, train
 from tests.released.configs import RUNS, stored_config
+from tests.released.ends import assert_ends_as_released
 
 
 def test_state_saved_in_another_memory_layout_is_taken_over_rightly():
@@ -105,9 +106,7 @@ def test_a_released_checkpoint_keeps_its_settings_where_the_config_has_changed(t
     runner = Runner.from_cfg(stored_config(tmp_path / name, resume=True, **changes))
     runner.train()
     assert [group['weight_decay'] for group in runner.optim_wrapper.optimizer.param_groups] == [0.05, 0]
-    end = load(tmp_path / name / 'epoch_4.pth')
-    for key, weights in load(stored / f'{name}_end.pth').items():
-        torch.testing.assert_close(dict(end[key]), dict(weights), rtol=0, atol=2e-6)
+    assert_ends_as_released(tmp_path / name, stored / f'{name}_end.pth')
 
 
 def test_a_runner_that_has_trained_can_go_back_to_a_checkpoint(tmp_path):

@@ -3,12 +3,12 @@ import shutil
 from pathlib import Path
 
 import pytest
-import torch
 from mmengine.runner import Runner
 
 from mmet.errors import CheckpointError, SetupError
-from tests.engine.tiny import Interrupted, assert_same_checkpoint, load, progress_before_each, recorded, train
+from tests.engine.tiny import Interrupted, assert_same_checkpoint, progress_before_each, recorded, train
 from tests.released import configs as released
+from tests.released.ends import assert_ends_as_released
 
 CURVE = dict(type='StagewiseCosineLR', warmup_passes=1, start_factor=0.1, eta_min=1e-4, convert_to_iter_based=True)
 LARGE_BATCH = [dict(share=0.2, size=8, total_batch_size=32), dict(share=0.4, size=16), dict(share=0.4, size=24)]
@@ -58,9 +58,7 @@ def test_a_released_checkpoint_stays_on_its_own_curve_through_two_resumes(tmp_pa
         Runner.from_cfg(stopped).train()
     assert (work_dir / 'epoch_3.pth').exists()
     Runner.from_cfg(cfg).train()
-    end = load(work_dir / 'epoch_4.pth')
-    for key, weights in load(stored / 'adamw_end.pth').items():
-        torch.testing.assert_close(dict(end[key]), dict(weights), rtol=0, atol=2e-6)
+    assert_ends_as_released(work_dir, stored / 'adamw_end.pth')
 
 
 def test_a_curve_that_cannot_be_rebuilt_asks_for_its_config(tmp_path):
