@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 from unittest import mock
 
 import torch
@@ -12,6 +12,7 @@ from timm.data import auto_augment, create_loader
 from timm.data.scheduled_sampler import ScheduledBatchSampler
 from timm.optim import create_optimizer_v2
 from timm.scheduler import CosineLRScheduler
+from torch.utils.data import SequentialSampler
 
 
 class _Images(torch.utils.data.Dataset):
@@ -34,7 +35,7 @@ def passes_for(budget: float, sizes: tuple[int, ...]) -> int:
 
     def compute(passes: int) -> float:
         sampler = ScheduledBatchSampler(
-            range(1), [1] * len(sizes), choice_schedule='progressive', schedule_epochs=passes
+            SequentialSampler(range(1)), [1] * len(sizes), choice_schedule='progressive', schedule_epochs=passes
         )
         return sum(float(sampler.choice_weights_for_epoch(epoch) @ costs) for epoch in range(passes))
 
@@ -51,7 +52,7 @@ def train_with_timm(runner: Any) -> float:
     posterize = dict(PosterizeIncreasing=lambda image, bits, **_: ImageOps.posterize(image, max(bits, 1)))
     with mock.patch.dict(auto_augment.NAME_TO_OP, posterize):
         loader = create_loader(
-            _Images(runner.train_dataloader.dataset),
+            cast(Any, _Images(runner.train_dataloader.dataset)),
             input_size=(3, sizes[-1], sizes[-1]),
             batch_size=plan.total_batch_size,
             is_training=True,

@@ -43,7 +43,7 @@ class AdaptiveWindowAttention(BaseModule):
                 f'AdaptiveSwinTransformer can resize the position bias of WindowMSA only, not that of '
                 f'{type(stock.w_msa).__name__}. Remove `window_msa` from `stage_cfgs`.'
             )
-        self.w_msa = stock.w_msa
+        self.w_msa: Any = stock.w_msa
         self.drop = stock.drop  # The block applies it, as it adds the residual.
         self.window_size = stock.window_size
         self.shift_size = stock.shift_size
