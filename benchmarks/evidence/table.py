@@ -64,7 +64,8 @@ def draw(names: Sequence[str], rows: Rows, path: Path) -> None:
             point = fmean(seconds) / 60, fmean(scores)
             spread = [[point[1] - min(scores)], [max(scores) - point[1]]]
             axes.errorbar(*point, yerr=spread, fmt='o', color=_COLOURS[ARMS[arm].method], capsize=3)
-            axes.annotate(ARMS[arm].label, point, (7, 3), textcoords='offset points', fontsize=9)
+            offset, side = ((-7, 3), 'right') if ARMS[arm].method == 'baseline' else ((7, 3), 'left')
+            axes.annotate(ARMS[arm].label, point, offset, textcoords='offset points', fontsize=9, ha=side)
         axes.set(xlabel='wall time on one CPU core (minutes)', ylabel='top-1 (%)', title=STUDIES[name].title)
         axes.set_xlim(0, axes.get_xlim()[1] * 1.25)
         axes.grid(alpha=0.3)
