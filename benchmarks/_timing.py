@@ -120,6 +120,14 @@ def report(title: str, rows: Sequence[Row], args: argparse.Namespace, unit: str 
     print(f'\nWritten to {args.json}')
 
 
+def mean_and_spread(values: Sequence[float], digits: int = 1) -> str:
+    """The mean, and with several values their standard deviation. With none, nothing."""
+    if not values:
+        return ''
+    spread = f' ± {statistics.stdev(values):.{digits}f}' if len(values) > 1 else ''
+    return f'{statistics.fmean(values):.{digits}f}{spread}'
+
+
 def level_the_heap() -> None:
     """Give all threads one glibc heap that never shrinks, so that no case pays more for page faults than another."""
     trim_threshold, mmap_max, arena_max = -1, -4, -8

@@ -11,7 +11,6 @@ import tempfile
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from statistics import fmean, stdev
 from typing import Any
 
 import torch
@@ -24,6 +23,7 @@ from mmet.functional import lanczos_resize
 from mmet.models.mae.hog import hog_features
 
 from ._sweep import best_lr
+from ._timing import mean_and_spread
 from .modes import WIDTH, Experiment, top1
 
 SIZE = 112
@@ -128,9 +128,8 @@ def main() -> None:
         for name, start in (('Pre-trained', checkpoint), ('From scratch', None)):
             lr, sweep = best_lr(partial(score, start, held_out), 2e-3)
             scores = [score(start, reported, lr, seed) for seed in args.seeds]
-            spread = f' ± {stdev(scores):.1f}' if len(scores) > 1 else ''
             tried = ', '.join(f'{rate:g}: {value:.1f}' for rate, value in sweep.items())
-            print(f'{name}: top-1 {fmean(scores):.1f}{spread} at LR {lr:g} (held out, {tried})', flush=True)
+            print(f'{name}: top-1 {mean_and_spread(scores)} at LR {lr:g} (held out, {tried})', flush=True)
 
 
 if __name__ == '__main__':

@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import json
 import multiprocessing
-import statistics
 import sys
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from mmet.engine.config.reading import load_config
 from mmet.errors import MmetError, SetupError
 from mmet.files import atomic_write
 
-from ._timing import positive_int
+from ._timing import mean_and_spread, positive_int
 
 FORMAT_VERSION = 1
 CONFIG, CONFIG_SIZE = 'custom/resnet_112px.py', 112
@@ -80,8 +79,7 @@ def main() -> None:
     print('| --- ' * (len(args.seeds) + 2) + '|')
     for arm in arms:
         scores = [run[arm] for run in runs]
-        spread = f' ± {statistics.stdev(scores):.1f}' if len(scores) > 1 else ''
-        print(f'| {arm} | ' + ' | '.join(f'{s:.1f}' for s in scores) + f' | {statistics.mean(scores):.1f}{spread} |')
+        print(f'| {arm} | ' + ' | '.join(f'{s:.1f}' for s in scores) + f' | {mean_and_spread(scores)} |')
 
 
 if __name__ == '__main__':

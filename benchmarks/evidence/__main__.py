@@ -18,7 +18,7 @@ from mmet.engine.config.reading import load_config
 from mmet.errors import MmetError
 
 from .._sweep import best_lr
-from .._timing import positive_int
+from .._timing import level_the_heap, positive_int
 from .design import ARMS, STUDIES, SWEEP_LENGTH
 from .rows import Result, Rows, Trial
 from .table import draw, format_study
@@ -60,7 +60,11 @@ class Runs:
             if arm.as_long_as:
                 epochs = self._result(Trial(self.name, arm.as_long_as, 'val', trial.lr, trial.seed)).compute
             root = getattr(self.args, self.study.data)
-            with self._cores, ProcessPoolExecutor(1, multiprocessing.get_context('forkserver')) as process:
+            # On a heap that shrinks, timm's changing sizes would cost it a million page faults an epoch.
+            with (
+                self._cores,
+                ProcessPoolExecutor(1, multiprocessing.get_context('forkserver'), level_the_heap) as process,
+            ):
                 print(f'Training {trial}', file=sys.stderr, flush=True)
                 self.rows.add(trial, process.submit(run_trial, trial, epochs, root, self.args.work_dir).result())
         return self.rows[trial]

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean
 
 from matplotlib.figure import Figure
 
+from .._timing import mean_and_spread
 from .design import ARMS, STUDIES
 from .rows import Rows
 
@@ -35,7 +36,7 @@ def format_study(name: str, rows: Rows) -> str:
         if runs := rows.of(name, arm):
             own, peers = times(rows, name, arm), (times(rows, name, peer) for peer in ('baseline', 'stock'))
             cells = [ARMS[arm].label, f'{next(iter(runs)).lr:g}', f'{fmean(r.compute for r in runs.values()):.1f}']
-            cells += [str(len(runs)), _spread([run.top1 for run in runs.values()], 1), _spread(own, 0)]
+            cells += [str(len(runs)), mean_and_spread([run.top1 for run in runs.values()]), mean_and_spread(own, 0)]
             cells += [f'{fmean(peer) / fmean(own):.2f}×' if peer and own else '' for peer in peers]
             lines.append(f'| {" | ".join(cells)} |')
     sweeps = {arm: {t.lr: r.top1 for t, r in rows.of(name, arm, 'held_out').items()} for arm in study.arms}
@@ -71,9 +72,3 @@ def draw(names: Sequence[str], rows: Rows, path: Path) -> None:
         axes.grid(alpha=0.3)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
-
-
-def _spread(values: list[float], digits: int) -> str:
-    if not values:
-        return ''
-    return f'{fmean(values):.{digits}f}' + (f' ± {stdev(values):.{digits}f}' if len(values) > 1 else '')

@@ -12,7 +12,7 @@ import torch
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 
-from .._timing import level_the_heap, processor_name
+from .._timing import processor_name
 from .arms import make_config
 from .design import ARMS
 from .rows import Result, Trial
@@ -36,7 +36,6 @@ class _Stopwatch(Hook):
 def run_trial(trial: Trial, epochs: float, root: Path, logs: Path) -> Result:
     """Train for ``epochs`` equivalent epochs on the data in ``root``. Give each call a process of its own."""
     torch.set_num_threads(1)
-    level_the_heap()  # Or timm, whose size changes from step to step, would pay for a million page faults an epoch.
     work_dir = logs / '_'.join(map(str, vars(trial).values()))
     shutil.rmtree(work_dir, ignore_errors=True)  # What an interrupted try left.
     work_dir.mkdir(parents=True)
