@@ -102,10 +102,10 @@ SRUN = """
 import os, signal, subprocess, sys
 task = '''
 import signal, sys, time
-def save(*_):
-    time.sleep(0.3), print('saved', flush=True), sys.exit(143)
-signal.signal(signal.SIGUSR1, save)
-print('training', flush=True), time.sleep(60)
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])  # A handler could run in the middle of the print.
+print('training', flush=True)
+signal.alarm(60), signal.sigwait([signal.SIGUSR1])
+time.sleep(0.3), print('saved', flush=True), sys.exit(143)
 '''
 signal.signal(signal.SIGTERM, lambda *_: child.kill())
 signal.signal(signal.SIGUSR1, lambda *_: child.send_signal(signal.SIGUSR1))
