@@ -14,12 +14,11 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
-from mmet.engine.config.reading import load_config
 from mmet.errors import MmetError
 
 from .._sweep import best_lr
 from .._timing import level_the_heap, positive_int
-from .design import ARMS, STUDIES, SWEEP_LENGTH
+from .design import ARMS, STUDIES
 from .rows import Result, Rows, Trial
 from .table import draw, format_study
 from .trials import run_trial
@@ -32,7 +31,6 @@ class Runs:
         self.name, self.study, self.rows, self.args = name, STUDIES[name], rows, args
         self.arms = [arm for arm in self.study.arms if arm in (args.arms or ARMS)]
         self._cores = threading.Semaphore(args.jobs)
-        self._lr = load_config(self.study.config).optim_wrapper.optimizer.lr
 
     def run(self) -> None:
         """Sweep, then train seed by seed."""
@@ -50,13 +48,13 @@ class Runs:
                 list(pool.map(self._result, [trial for trial in trials if bool(ARMS[trial.arm].as_long_as) == waits]))
 
     def _best_lr(self, arm: str) -> float:
-        return best_lr(lambda lr: self._result(Trial(self.name, arm, 'held_out', lr, 0)).top1, self._lr)[0]
+        return best_lr(lambda lr: self._result(Trial(self.name, arm, 'held_out', lr, 0)).top1, self.study.first_lr)[0]
 
     def _result(self, trial: Trial) -> Result:
         known, reported = self.rows.get(trial), trial.scored_on == 'val'
         if known is None or (self.args.retime and reported and not known.timed):
             arm = ARMS[trial.arm]
-            epochs = self.study.epochs * arm.budget * (1 if reported else SWEEP_LENGTH)
+            epochs = arm.budget * (self.study.epochs if reported else self.study.sweep_epochs)
             if arm.as_long_as:
                 epochs = self._result(Trial(self.name, arm.as_long_as, 'val', trial.lr, trial.seed)).compute
             root = getattr(self.args, self.study.data)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from mmet.engine.planning.settings import BUDGET_SHARE
 
-#: LRs are tried on this share of an arm's budget, and scored on this share of the training images.
-SWEEP_LENGTH, HELD_OUT = 1 / 6, 0.2
+#: LRs are scored on this share of the training images.
+HELD_OUT = 0.2
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class Study:
         epochs: The baseline's.
         seeds: Those of each arm.
         arms: Keys of `ARMS`.
+        sweep_epochs: The baseline's, in the short runs that try LRs.
+        first_lr: Where each sweep starts.
     """
 
     title: str
@@ -68,13 +70,43 @@ class Study:
     epochs: int
     seeds: tuple[int, ...]
     arms: tuple[str, ...]
+    sweep_epochs: int
+    first_lr: float
 
 
 _RESNET, _SWIN = 'custom/resnet_112px.py', 'custom/swin_112px.py'
 STUDIES = {
     'scenes': Study(
-        'Small ResNet, scenes', 'scenes', _RESNET, 112, 48, (0, 1, 2), ('stock', *_MAIN, 'infobatch', 'shorter')
+        'Small ResNet, scenes',
+        data='scenes',
+        config=_RESNET,
+        size=112,
+        epochs=48,
+        seeds=(0, 1, 2),
+        arms=('stock', *_MAIN, 'infobatch', 'shorter'),
+        sweep_epochs=8,
+        first_lr=0.004,
     ),
-    'tiny': Study('Small ResNet, Tiny ImageNet', 'tiny', _RESNET, 64, 100, (0, 1), ('stock', *_MAIN)),
-    'swin': Study('Small Swin, scenes', 'scenes', _SWIN, 112, 24, (0,), ('baseline', 'et++')),
+    'tiny': Study(
+        'Small ResNet, Tiny ImageNet',
+        data='tiny',
+        config=_RESNET,
+        size=64,
+        epochs=100,
+        seeds=(0, 1),
+        arms=('stock', *_MAIN),
+        sweep_epochs=10,
+        first_lr=0.008,
+    ),
+    'swin': Study(
+        'Small Swin, scenes',
+        data='scenes',
+        config=_SWIN,
+        size=112,
+        epochs=24,
+        seeds=(0,),
+        arms=('baseline', 'et++'),
+        sweep_epochs=3,
+        first_lr=0.001,
+    ),
 }
