@@ -37,8 +37,9 @@ class Runs:
         swept = list(dict.fromkeys(ARMS[arm].lr_of or arm for arm in self.arms))
         with ThreadPoolExecutor(len(ARMS)) as pool:
             rates = dict(zip(swept, pool.map(self._best_lr, swept)))
+        scored_on = {'stock': 'held_out'} if self.study.short_stock else {}
         trials = [
-            Trial(self.name, arm, 'val', rates[ARMS[arm].lr_of or arm], seed)
+            Trial(self.name, arm, scored_on.get(arm, 'val'), rates[ARMS[arm].lr_of or arm], seed)
             for seed in (self.study.seeds if self.args.seeds is None else self.args.seeds)
             for arm in self.arms
             if arm != 'stock' or seed == self.study.seeds[0]
@@ -91,8 +92,8 @@ def main() -> None:
             Runs(name, rows, args).run()
     measured = [name for name in STUDIES if rows.of(name, 'baseline')]
     print(*(format_study(name, rows) for name in measured), sep='\n\n')
-    if measured:
-        draw(measured, rows, args.plot)
+    if against_timm := [name for name in measured if 'timm' in STUDIES[name].arms]:
+        draw(against_timm, rows, args.plot)
 
 
 if __name__ == '__main__':

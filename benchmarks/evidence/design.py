@@ -61,6 +61,7 @@ class Study:
         arms: Keys of `ARMS`.
         sweep_epochs: The baseline's, in the short runs that try LRs.
         first_lr: Where each sweep starts.
+        short_stock: Whether stock MMPretrain is timed on a run of the sweep's length, in place of a whole one.
     """
 
     title: str
@@ -72,6 +73,7 @@ class Study:
     arms: tuple[str, ...]
     sweep_epochs: int
     first_lr: float
+    short_stock: bool = False
 
 
 _RESNET, _SWIN = 'custom/resnet_112px.py', 'custom/swin_112px.py'
@@ -97,6 +99,7 @@ STUDIES = {
         arms=('stock', *_MAIN),
         sweep_epochs=10,
         first_lr=0.008,
+        short_stock=True,
     ),
     'swin': Study(
         'Small Swin, scenes',

@@ -16,10 +16,23 @@ from .rows import Rows
 _COLOURS = {'stock': 'black', 'baseline': 'grey', 'timm': 'tab:orange', 'et++': 'tab:blue'}
 
 
-def times(rows: Rows, study: str, arm: str) -> list[float]:
+def times(rows: Rows, study: str, arm: str, scored_on: str = 'val') -> list[float]:
     """The seconds of an arm's runs that had their core to themselves, on the processor of the first baseline."""
     processor = next(iter(rows.of(study, 'baseline').values())).processor
-    return [run.seconds for run in rows.of(study, arm).values() if run.timed and run.processor == processor]
+    return [run.seconds for run in rows.of(study, arm, scored_on).values() if run.timed and run.processor == processor]
+
+
+def _speed_up(peer: Sequence[float], own: Sequence[float], mark: str = '') -> str:
+    return f'{mark}{fmean(peer) / fmean(own):.2f}×' if peer and own else ''
+
+
+def _stock_times(rows: Rows, study: str) -> tuple[list[float], str]:
+    """Stock MMPretrain's seconds, and a mark if they are the baseline's, scaled by the two arms' short runs."""
+    whole = times(rows, study, 'stock')
+    short, peer = (times(rows, study, arm, 'held_out') for arm in ('stock', 'baseline'))
+    if whole or not (short and peer):
+        return whole, ''
+    return [seconds * fmean(short) / fmean(peer) for seconds in times(rows, study, 'baseline')], '≈'
 
 
 def format_study(name: str, rows: Rows) -> str:
@@ -32,12 +45,13 @@ def format_study(name: str, rows: Rows) -> str:
         "| arm | LR | compute | seeds | top-1 (%) | time (s) | against mmet's baseline | against stock |",
         '| --- ' + '| --: ' * 7 + '|',
     ]
+    stock, mark = _stock_times(rows, name)
     for arm in study.arms:
         if runs := rows.of(name, arm):
-            own, peers = times(rows, name, arm), (times(rows, name, peer) for peer in ('baseline', 'stock'))
+            own = times(rows, name, arm)
             cells = [ARMS[arm].label, f'{next(iter(runs)).lr:g}', f'{fmean(r.compute for r in runs.values()):.1f}']
             cells += [str(len(runs)), mean_and_spread([run.top1 for run in runs.values()]), mean_and_spread(own, 0)]
-            cells += [f'{fmean(peer) / fmean(own):.2f}×' if peer and own else '' for peer in peers]
+            cells += [_speed_up(times(rows, name, 'baseline'), own), _speed_up(stock, own, mark)]
             lines.append(f'| {" | ".join(cells)} |')
     sweeps = {arm: {t.lr: r.top1 for t, r in rows.of(name, arm, 'held_out').items()} for arm in study.arms}
     rates = sorted({lr for sweep in sweeps.values() for lr in sweep})
@@ -56,7 +70,7 @@ def format_study(name: str, rows: Rows) -> str:
 
 def draw(names: Sequence[str], rows: Rows, path: Path) -> None:
     """Plot each arm's mean accuracy, with its seeds' range, against its mean time."""
-    figure = Figure((6.4 * len(names), 4), layout='constrained')
+    figure = Figure((5.4 * len(names), 3.8), layout='constrained')
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names):
         for arm in STUDIES[name].arms:
             if ARMS[arm].infobatch or ARMS[arm].as_long_as or not (seconds := times(rows, name, arm)):
@@ -68,7 +82,8 @@ def draw(names: Sequence[str], rows: Rows, path: Path) -> None:
             offset, side = ((-7, 3), 'right') if ARMS[arm].method == 'baseline' else ((7, 3), 'left')
             axes.annotate(ARMS[arm].label, point, offset, textcoords='offset points', fontsize=9, ha=side)
         axes.set(xlabel='wall time on one CPU core (minutes)', ylabel='top-1 (%)', title=STUDIES[name].title)
-        axes.set_xlim(0, axes.get_xlim()[1] * 1.25)
+        axes.set_xlim(0, axes.get_xlim()[1] * 1.35)
+        axes.margins(y=0.1)
         axes.grid(alpha=0.3)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
