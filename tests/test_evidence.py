@@ -39,12 +39,12 @@ def test_rows_come_back_and_a_shared_core_gives_no_time(tmp_path):
 def test_a_short_stock_run_gives_an_estimate_until_there_is_a_whole_one(tmp_path):
     rows = Rows(tmp_path / 'rows.csv')
 
-    def speed_ups_after(arm, scored_on, seconds):
-        rows.add(Trial('tiny', arm, scored_on, 0.004, 0), Result(60, 1000, 10, seconds, 1, 'A CPU'))
+    def speed_ups_after(arm, scored_on, seconds, share=1):
+        rows.add(Trial('tiny', arm, scored_on, 0.004, 0), Result(60, 1000, 10, seconds, share, 'A CPU'))
         return [line.split('|')[-2].strip() for line in table.format_study('tiny', rows).splitlines() if '×' in line]
 
     speed_ups_after('baseline', 'val', 1000)
     speed_ups_after('baseline', 'held_out', 100)
     assert speed_ups_after('et++', 'val', 500) == ['', '']
-    assert speed_ups_after('stock', 'held_out', 150) == ['≈1.50×', '≈3.00×']
+    assert speed_ups_after('stock', 'held_out', 200, share=0.75) == ['≈1.50×', '≈3.00×']
     assert speed_ups_after('stock', 'val', 1400) == ['1.00×', '1.40×', '2.80×']

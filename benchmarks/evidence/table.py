@@ -11,15 +11,19 @@ from matplotlib.figure import Figure
 
 from .._timing import mean_and_spread
 from .design import ARMS, STUDIES
-from .rows import Rows
+from .rows import Result, Rows
 
 _COLOURS = {'stock': 'black', 'baseline': 'grey', 'timm': 'tab:orange', 'et++': 'tab:blue'}
 
 
-def times(rows: Rows, study: str, arm: str, scored_on: str = 'val') -> list[float]:
-    """The seconds of an arm's runs that had their core to themselves, on the processor of the first baseline."""
+def _runs(rows: Rows, study: str, arm: str, scored_on: str = 'val') -> list[Result]:
     processor = next(iter(rows.of(study, 'baseline').values())).processor
-    return [run.seconds for run in rows.of(study, arm, scored_on).values() if run.timed and run.processor == processor]
+    return [run for run in rows.of(study, arm, scored_on).values() if run.processor == processor]
+
+
+def times(rows: Rows, study: str, arm: str) -> list[float]:
+    """The seconds of an arm's runs that had their core to themselves, on the processor of the first baseline."""
+    return [run.seconds for run in _runs(rows, study, arm) if run.timed]
 
 
 def _speed_up(peer: Sequence[float], own: Sequence[float], mark: str = '') -> str:
@@ -27,9 +31,11 @@ def _speed_up(peer: Sequence[float], own: Sequence[float], mark: str = '') -> st
 
 
 def _stock_times(rows: Rows, study: str) -> tuple[list[float], str]:
-    """Stock MMPretrain's seconds, and a mark if they are the baseline's, scaled by the two arms' short runs."""
+    """Stock MMPretrain's seconds, and a mark if they are the baseline's, scaled by the CPU time of short runs."""
     whole = times(rows, study, 'stock')
-    short, peer = (times(rows, study, arm, 'held_out') for arm in ('stock', 'baseline'))
+    short, peer = (
+        [run.seconds * run.core_share for run in _runs(rows, study, arm, 'held_out')] for arm in ('stock', 'baseline')
+    )
     if whole or not (short and peer):
         return whole, ''
     return [seconds * fmean(short) / fmean(peer) for seconds in times(rows, study, 'baseline')], '≈'
