@@ -37,9 +37,8 @@ class Runs:
         swept = list(dict.fromkeys(ARMS[arm].lr_of or arm for arm in self.arms))
         with ThreadPoolExecutor(len(ARMS)) as pool:
             rates = dict(zip(swept, pool.map(self._best_lr, swept)))
-        scored_on = {'stock': 'held_out'} if self.study.short_stock else {}
         trials = [
-            Trial(self.name, arm, scored_on.get(arm, 'val'), rates[ARMS[arm].lr_of or arm], seed)
+            Trial(self.name, arm, 'val', rates[ARMS[arm].lr_of or arm], seed)
             for seed in (self.study.seeds if self.args.seeds is None else self.args.seeds)
             for arm in self.arms
             if arm != 'stock' or seed == self.study.seeds[0]
@@ -65,7 +64,9 @@ class Runs:
                 ProcessPoolExecutor(1, multiprocessing.get_context('forkserver'), level_the_heap) as process,
             ):
                 print(f'Training {trial}', file=sys.stderr, flush=True)
-                self.rows.add(trial, process.submit(run_trial, trial, epochs, root, self.args.work_dir).result())
+                result = process.submit(run_trial, trial, epochs, root, self.args.work_dir).result()
+            if known is None or result.timed:
+                self.rows.add(trial, result)
         return self.rows[trial]
 
 

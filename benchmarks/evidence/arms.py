@@ -44,7 +44,10 @@ def make_config(trial: Trial, epochs: float, root: Path, work_dir: Path) -> Conf
         _make_stock(cfg, round(epochs))
     else:
         cfg.train_cfg.update(
-            curriculum='et++' if arm.method == 'timm' else arm.method, max_epochs=epochs, ramp=arm.ramp
+            curriculum='et++' if arm.method == 'timm' else arm.method,
+            max_epochs=epochs,
+            ramp=arm.ramp,
+            min_size=arm.min_size,
         )
         cfg.train_cfg.infobatch = {} if arm.infobatch else None
     return cfg

@@ -19,6 +19,7 @@ class Arm:
         method: ``'stock'``, ``'timm'``, or the curriculum of mmet's loop.
         budget: Its compute, as a share of the baseline's.
         ramp: Overrides the curriculum's RandAugment ramp.
+        min_size: Lifts the curriculum's smaller sizes.
         infobatch: Whether InfoBatch is on.
         lr_of: The arm whose LR it takes. Each way to train has one sweep.
         as_long_as: The arm whose measured compute it takes, seed by seed, in place of ``budget``.
@@ -28,6 +29,7 @@ class Arm:
     method: str
     budget: float
     ramp: bool | None = None
+    min_size: int | None = None
     infobatch: bool = False
     lr_of: str | None = None
     as_long_as: str | None = None
@@ -40,6 +42,7 @@ ARMS = {
     'timm': Arm('timm, 2/3', 'timm', BUDGET_SHARE),
     'timm_third': Arm('timm, 1/3', 'timm', 1 / 3, lr_of='timm'),
     'et++': Arm('ET++, 2/3', 'et++', BUDGET_SHARE),
+    'et++_from_32': Arm('ET++, 2/3, from 32 pixels', 'et++', BUDGET_SHARE, min_size=32, lr_of='et++'),
     'et++_third': Arm('ET++, 1/3', 'et++', 1 / 3, lr_of='et++'),
     'infobatch': Arm('ET++, 1/3, with InfoBatch', 'et++', 1 / 3, infobatch=True, lr_of='et++'),
     'shorter': Arm('ET++, as short as that', 'et++', 1 / 3, lr_of='et++', as_long_as='infobatch'),
@@ -61,7 +64,6 @@ class Study:
         arms: Keys of `ARMS`.
         sweep_epochs: The baseline's, in the short runs that try LRs.
         first_lr: Where each sweep starts.
-        short_stock: Whether stock MMPretrain is timed on a run of the sweep's length, in place of a whole one.
     """
 
     title: str
@@ -73,7 +75,6 @@ class Study:
     arms: tuple[str, ...]
     sweep_epochs: int
     first_lr: float
-    short_stock: bool = False
 
 
 _RESNET, _SWIN = 'custom/resnet_112px.py', 'custom/swin_112px.py'
@@ -96,10 +97,9 @@ STUDIES = {
         size=64,
         epochs=100,
         seeds=(0, 1),
-        arms=('stock', *_MAIN),
+        arms=('stock', *_MAIN, 'et++_from_32'),
         sweep_epochs=10,
         first_lr=0.008,
-        short_stock=True,
     ),
     'swin': Study(
         'Small Swin, scenes',

@@ -13,7 +13,7 @@ from mmet.errors import SetupError
 from mmet.files import atomic_write
 
 FORMAT_VERSION = 1
-# A run that had less of its core than this shared the machine, and its time is not used.
+# A run that had less of its core than this shared the machine, and its wall time is not used.
 _IDLE = 0.95
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle
 from pathlib import Path
 from statistics import fmean
 
@@ -11,34 +13,37 @@ from matplotlib.figure import Figure
 
 from .._timing import mean_and_spread
 from .design import ARMS, STUDIES
-from .rows import Result, Rows
+from .rows import Rows
 
+_ROUGH = '†'
+_MARKERS = 'os^Dv'
 _COLOURS = {'stock': 'black', 'baseline': 'grey', 'timm': 'tab:orange', 'et++': 'tab:blue'}
 
 
-def _runs(rows: Rows, study: str, arm: str, scored_on: str = 'val') -> list[Result]:
+@dataclass(frozen=True)
+class Times:
+    """The seconds of an arm's runs. They are ``rough`` if they are CPU time, from runs that shared their core."""
+
+    seconds: list[float]
+    rough: bool = False
+
+    def __str__(self) -> str:
+        return mean_and_spread(self.seconds, 0) + _ROUGH * self.rough
+
+    def speed_up(self, peer: Times) -> str:
+        """How many times as fast as ``peer`` the arm is, as a cell of a table."""
+        if not (self.seconds and peer.seconds):
+            return ''
+        return f'{fmean(peer.seconds) / fmean(self.seconds):.2f}×' + _ROUGH * (self.rough or peer.rough)
+
+
+def times(rows: Rows, study: str, arm: str) -> Times:
+    """An arm's times on the processor of the first baseline, from the runs that had an idle core, if any."""
     processor = next(iter(rows.of(study, 'baseline').values())).processor
-    return [run for run in rows.of(study, arm, scored_on).values() if run.processor == processor]
-
-
-def times(rows: Rows, study: str, arm: str) -> list[float]:
-    """The seconds of an arm's runs that had their core to themselves, on the processor of the first baseline."""
-    return [run.seconds for run in _runs(rows, study, arm) if run.timed]
-
-
-def _speed_up(peer: Sequence[float], own: Sequence[float], mark: str = '') -> str:
-    return f'{mark}{fmean(peer) / fmean(own):.2f}×' if peer and own else ''
-
-
-def _stock_times(rows: Rows, study: str) -> tuple[list[float], str]:
-    """Stock MMPretrain's seconds, and a mark if they are the baseline's, scaled by the CPU time of short runs."""
-    whole = times(rows, study, 'stock')
-    short, peer = (
-        [run.seconds * run.core_share for run in _runs(rows, study, arm, 'held_out')] for arm in ('stock', 'baseline')
-    )
-    if whole or not (short and peer):
-        return whole, ''
-    return [seconds * fmean(short) / fmean(peer) for seconds in times(rows, study, 'baseline')], '≈'
+    runs = [run for run in rows.of(study, arm).values() if run.processor == processor]
+    if idle := [run.seconds for run in runs if run.timed]:
+        return Times(idle)
+    return Times([run.seconds * run.core_share for run in runs], rough=bool(runs))
 
 
 def format_study(name: str, rows: Rows) -> str:
@@ -51,13 +56,13 @@ def format_study(name: str, rows: Rows) -> str:
         "| arm | LR | compute | seeds | top-1 (%) | time (s) | against mmet's baseline | against stock |",
         '| --- ' + '| --: ' * 7 + '|',
     ]
-    stock, mark = _stock_times(rows, name)
+    peers = [times(rows, name, peer) for peer in ('baseline', 'stock')]
     for arm in study.arms:
         if runs := rows.of(name, arm):
             own = times(rows, name, arm)
             cells = [ARMS[arm].label, f'{next(iter(runs)).lr:g}', f'{fmean(r.compute for r in runs.values()):.1f}']
-            cells += [str(len(runs)), mean_and_spread([run.top1 for run in runs.values()]), mean_and_spread(own, 0)]
-            cells += [_speed_up(times(rows, name, 'baseline'), own), _speed_up(stock, own, mark)]
+            cells += [str(len(runs)), mean_and_spread([run.top1 for run in runs.values()]), str(own)]
+            cells += [own.speed_up(peer) for peer in peers]
             lines.append(f'| {" | ".join(cells)} |')
     sweeps = {arm: {t.lr: r.top1 for t, r in rows.of(name, arm, 'held_out').items()} for arm in study.arms}
     rates = sorted({lr for sweep in sweeps.values() for lr in sweep})
@@ -78,17 +83,21 @@ def draw(names: Sequence[str], rows: Rows, path: Path) -> None:
     """Plot each arm's mean accuracy, with its seeds' range, against its mean time."""
     figure = Figure((5.4 * len(names), 3.8), layout='constrained')
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names):
+        markers = {method: cycle(_MARKERS) for method in _COLOURS}
         for arm in STUDIES[name].arms:
-            if ARMS[arm].infobatch or ARMS[arm].as_long_as or not (seconds := times(rows, name, arm)):
+            own = times(rows, name, arm)
+            if ARMS[arm].infobatch or ARMS[arm].as_long_as or not own.seconds:
                 continue
             scores = [run.top1 for run in rows.of(name, arm).values()]
-            point = fmean(seconds) / 60, fmean(scores)
+            point = fmean(own.seconds) / 60, fmean(scores)
             spread = [[point[1] - min(scores)], [max(scores) - point[1]]]
-            axes.errorbar(*point, yerr=spread, fmt='o', color=_COLOURS[ARMS[arm].method], capsize=3)
-            offset, side = ((-7, 3), 'right') if ARMS[arm].method == 'baseline' else ((7, 3), 'left')
-            axes.annotate(ARMS[arm].label, point, offset, textcoords='offset points', fontsize=9, ha=side)
+            colour, marker = _COLOURS[ARMS[arm].method], next(markers[ARMS[arm].method])
+            label, face = (ARMS[arm].label + _ROUGH, 'white') if own.rough else (ARMS[arm].label, colour)
+            axes.errorbar(*point, yerr=spread, fmt='none', color=colour, capsize=3)
+            axes.plot(*point, marker, color=colour, mfc=face, label=label)
+        axes.legend(loc='lower right', fontsize=8)
         axes.set(xlabel='wall time on one CPU core (minutes)', ylabel='top-1 (%)', title=STUDIES[name].title)
-        axes.set_xlim(0, axes.get_xlim()[1] * 1.35)
+        axes.set_xlim(0, axes.get_xlim()[1] * 1.2)
         axes.margins(y=0.1)
         axes.grid(alpha=0.3)
     path.parent.mkdir(parents=True, exist_ok=True)
