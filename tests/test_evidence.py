@@ -3,19 +3,18 @@
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
-from mmengine.runner import Runner
 
 from benchmarks.evidence import __main__ as command
 from benchmarks.evidence import design, table
 from benchmarks.evidence.arms import make_config
 from benchmarks.evidence.rows import Result, Rows, Trial
 from benchmarks.evidence.trials import run_trial
-from tests.commands import make_folder
+from mmet.engine.planning.settings import plan_from_config
+from tests.commands import REPO, make_folder
 
-DOCS = Path(__file__).parents[1] / 'docs'
+DOCS = REPO / 'docs'
 
 
 @pytest.mark.parametrize(('arm', 'scored_on'), [('stock', 'val'), ('timm', 'val'), ('et++', 'held_out')])
@@ -66,8 +65,7 @@ def test_an_arm_that_never_had_its_core_gives_cpu_time_and_marks_each_figure_tha
 def test_an_arm_trains_at_the_sizes_that_the_manual_gives(tmp_path, arm, sizes):
     root = make_folder(tmp_path / 'data', train=96, val=3)
     cfg = make_config(Trial('tiny', arm, 'val', 4e-3, 0), 20, root, tmp_path)
-    cfg.experiment_name = arm
-    assert [stage.size for stage in Runner.from_cfg(cfg).train_loop.plan.stages] == sizes
+    assert [stage.size for stage in plan_from_config(cfg, 192).stages] == sizes
 
 
 @pytest.mark.parametrize('name', design.STUDIES)
