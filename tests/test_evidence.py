@@ -87,3 +87,13 @@ def test_a_retimed_run_replaces_its_row_only_if_it_had_its_core(tmp_path, monkey
     args = Namespace(arms=['baseline'], seeds=None, jobs=1, retime=True, scenes=tmp_path, work_dir=tmp_path)
     command.Runs('swin', rows, args).run()
     assert Rows(rows.path)[trial].seconds == seconds
+
+
+def test_retiming_trains_an_arm_once_though_another_takes_its_compute(tmp_path, monkeypatch):
+    rows, trained, busy = Rows(tmp_path / 'rows.csv'), [], Result(60, 1000, 11, 500, 0.9, 'A CPU')
+    monkeypatch.setattr(command, 'best_lr', lambda *_: (0.001, {}))
+    monkeypatch.setattr(command, 'ProcessPoolExecutor', lambda *_: ThreadPoolExecutor(1))
+    monkeypatch.setattr(command, 'run_trial', lambda trial, epochs, *_: trained.append((trial.arm, epochs)) or busy)
+    args = Namespace(arms=['infobatch', 'shorter'], seeds=[0], jobs=1, retime=True, scenes=tmp_path, work_dir=tmp_path)
+    command.Runs('scenes', rows, args).run()
+    assert trained == [('infobatch', 16), ('shorter', 11)]

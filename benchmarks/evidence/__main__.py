@@ -56,7 +56,8 @@ class Runs:
             arm = ARMS[trial.arm]
             epochs = arm.budget * (self.study.epochs if reported else self.study.sweep_epochs)
             if arm.as_long_as:
-                epochs = self._result(Trial(self.name, arm.as_long_as, 'val', trial.lr, trial.seed)).compute
+                other = Trial(self.name, arm.as_long_as, 'val', trial.lr, trial.seed)
+                epochs = (self.rows.get(other) or self._result(other)).compute
             root = getattr(self.args, self.study.data)
             # On a heap that shrinks, timm's changing sizes would cost it a million page faults an epoch.
             with (
