@@ -3,11 +3,15 @@
 Nothing in them draws at random but the order of the images, so that any release can be compared with the stored end.
 """
 
+from pathlib import Path
+
 from mmengine.config import Config
 
 import tests.engine.tiny  # noqa: F401
 from mmet.search import Search, SearchSettings
 
+FOLDER_CONFIG = Path(__file__).with_name('folder_config.py')
+FOLDER_FLAGS = dict(data_root='photos', val_split=0.2, epochs=3, lr=0.02)
 RUNS = dict(
     adamw={},
     lamb={'optim_wrapper.optimizer.type': 'Lamb'},

@@ -9,6 +9,7 @@ import pkgutil
 import shutil
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -17,11 +18,11 @@ from mmengine import registry
 from mmengine.runner import Runner
 
 import mmet
-from mmet.cli.main import COMMANDS
-from mmet.datasets.sources import cache
+from mmet.cli.main import COMMANDS, main
+from mmet.datasets.sources import FolderDataset, cache
 from mmet.datasets.sources.index import IndexBuilder
-from tests.commands import REPO
-from tests.released.configs import RUNS, stored_config, stored_search
+from tests.commands import REPO, make_folder
+from tests.released.configs import FOLDER_CONFIG, FOLDER_FLAGS, RUNS, stored_config, stored_search
 
 
 def signature(value):
@@ -38,21 +39,16 @@ def signature(value):
 
 
 def python_names():
-    """Each module's own functions, classes, methods, constants and ``__all__``, with their arguments."""
+    """What is public: each package's ``__all__`` and the methods of its classes, with their arguments."""
     modules = {}
-    for info in pkgutil.walk_packages(mmet.__path__, 'mmet.'):
-        if '._' in info.name or info.name.startswith('mmet.configs'):
-            continue
-        module = importlib.import_module(info.name)
-        names = modules[info.name] = {}
-        source = inspect.getsource(module)
-        for name, value in vars(module).items():
-            own = (inspect.isclass(value) or inspect.isfunction(value)) and value.__module__ == info.name
-            if name[0] != '_' and (own or f'\n{name} = ' in source or name in getattr(module, '__all__', ())):
-                names[name] = signature(value) if own else None
-                for method, body in vars(value).items() if own and inspect.isclass(value) else ():
-                    if method[0] != '_' and (inspect.isfunction(body) or isinstance(body, (property, classmethod))):
-                        names[f'{name}.{method}'] = signature(getattr(value, method))
+    for path in ['mmet', *(info.name for info in pkgutil.walk_packages(mmet.__path__, 'mmet.') if info.ispkg)]:
+        module = importlib.import_module(path)
+        for name in vars(module).get('__all__', ()):
+            value, names = getattr(module, name), modules.setdefault(path, {})
+            names[name] = signature(value) if callable(value) else None
+            for method, body in vars(value).items() if inspect.isclass(value) else ():
+                if method[0] != '_' and (inspect.isfunction(body) or isinstance(body, (property, classmethod))):
+                    names[f'{name}.{method}'] = signature(getattr(value, method))
     return modules
 
 
@@ -117,12 +113,34 @@ def record_search(out):
     (out / 'search_end.json').write_text(json.dumps([[trial.sizes, trial.accuracy] for trial in result.trials]))
 
 
+def record_folder_runs(out):
+    """A folder and its pack; ``--val-split`` runs, one extended and one stopped; and what they predict."""
+    photos = make_folder(Path('made'), train=10, val=0, side=40) / 'train'
+    shutil.copytree(photos, out / 'photos')
+    shutil.move(photos, 'photos')
+    assert main(['pack', 'photos', 'pack', '--workers', '1']) == 0
+    shutil.copytree('pack', out / 'pack')
+    for name in ('finished', 'extended'):
+        mmet.train(FOLDER_CONFIG, work_dir=name, **FOLDER_FLAGS)
+    mmet.train(FOLDER_CONFIG, work_dir='extended', extend=1, **FOLDER_FLAGS)
+    with suppress(SystemExit):
+        stop = dict(custom_hooks=[dict(type='Mishap', at=17, what='SIGTERM')])
+        mmet.train(FOLDER_CONFIG, work_dir='stopped', cfg_options=stop, **FOLDER_FLAGS)
+    for name in ('finished', 'extended', 'stopped'):
+        shutil.copytree(name, out / name, ignore=shutil.ignore_patterns('20*_*', '*.py'))
+    assert main(['export', 'finished', str(out / 'model.onnx'), '--for', 'onnx']) == 0
+    assert main(['predict', 'finished', 'photos', '--out', str(out / 'predictions.csv')]) == 0
+    held_out = FolderDataset(data_root='photos', split='val', val_split=FOLDER_FLAGS['val_split'])
+    paths = [Path(held_out.get_data_info(row)['img_path']) for row in range(len(held_out))]
+    (out / 'held_out.json').write_text(json.dumps(sorted(f'{path.parent.name}/{path.name}' for path in paths)))
+
+
 if __name__ == '__main__':
     out = Path(__file__).resolve().parent / sys.argv[1]
     out.mkdir()
     (out / 'names.json').write_text(json.dumps(dict(python=python_names(), other=other_names()), indent=0))
     relative_paths = mock.patch('mmengine.runner.runner.osp', mock.Mock(wraps=os.path, abspath=str))
-    with tempfile.TemporaryDirectory() as folder, relative_paths:
+    with tempfile.TemporaryDirectory(prefix='release-') as folder, relative_paths:
         os.chdir(folder)
-        for record in (record_runs, record_index, record_search):
+        for record in (record_runs, record_index, record_search, record_folder_runs):
             record(out)
