@@ -18,8 +18,12 @@ $(VENV)/.installed: pyproject.toml setup.py
 demo: install
 	$(BIN)/mmet demo $(ARGS)
 
-test: install
+test: install $(VENV)/transformers
 	$(BIN)/python -m pytest -n $(JOBS) --dist loadfile $(ARGS)
+
+# In a folder that only its tests put on the path: beside it, MMPretrain cannot be imported without mmet.
+$(VENV)/transformers: | install
+	$(BIN)/python -m pip install --target $@ transformers
 
 # The tests that need a GPU; some need two.
 test-cuda: install

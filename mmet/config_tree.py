@@ -9,6 +9,7 @@ from mmengine.config import Config
 from mmengine.registry import Registry
 
 CLASS_PREPROCESSORS = ('ClsDataPreprocessor', 'CurriculumDataPreprocessor')
+LOOP = 'CurriculumTrainLoop'
 LOADERS = ('train_dataloader', 'val_dataloader', 'test_dataloader')
 #: The top-level keys that a Runner or one of our commands reads. Any other is a variable of the config's own.
 SETTINGS = (
@@ -90,6 +91,12 @@ def datasets_of(cfg: Config, *loaders: str) -> list[dict[str, Any]]:
 def preprocessor_of(cfg: Config) -> dict[str, Any]:
     """Return the config of the data preprocessor that the Runner builds: the model's own comes first."""
     return (cfg.get('model') or {}).get('data_preprocessor') or cfg.get('data_preprocessor') or {}
+
+
+def has_curriculum(cfg: Config) -> bool:
+    """Whether the loop is ours."""
+    loop = cfg.get('train_cfg') or {}
+    return 'Curriculum' in type_name(loop) or 'curriculum' in loop
 
 
 def is_pretraining(cfg: Config) -> bool:

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,6 +28,14 @@ def shared():
     if not (SHARED / 'reference').is_dir():
         pytest.skip('needs the photographs and reference files: set MMET_SHARED to their folder')
     return SHARED
+
+
+@pytest.fixture(scope='session')
+def transformers_folder():
+    """Where `make test` installs Transformers. A test adds it to its path, or to that of a command."""
+    if not (folder := Path(sys.prefix, 'transformers')).is_dir():
+        pytest.skip('needs Transformers: run `make test`')
+    return folder
 
 
 @pytest.fixture(scope='session', autouse=True)

@@ -18,7 +18,7 @@ from mmengine.registry import init_default_scope
 from mmpretrain.registry import DATASETS
 from torch.utils.data import DataLoader, Subset
 
-from mmet.engine.config.checks import explaining_mistakes
+from mmet.engine.checks import explaining_mistakes
 from mmet.engine.config.reading import load_config
 from mmet.engine.planning.settings import build_model
 from mmet.errors import CheckpointError, SetupError

@@ -12,16 +12,16 @@ from typing import Any
 from mmengine.config import Config
 from mmengine.hooks import Hook
 
-from mmet.config_tree import find_parts
+from mmet.config_tree import find_parts, has_curriculum
 from mmet.engine.checkpoints.best_scores import drop_average
 from mmet.engine.checkpoints.files import POINTER, has_checkpoint, list_checkpoints, newest_whole
 from mmet.engine.config.adapt.schedule import move_epoch_marks
+from mmet.engine.config.budget import set_epochs, use_schedule
 from mmet.engine.model_parts import unwrap
 from mmet.errors import CheckpointError
 from mmet.weights import find_weights
 from mmet.weights.reading import entry_at, read_outline
 
-from .overrides import has_curriculum, set_epochs, use_schedule
 from .record import RunRecord
 
 #: An extension's peak LR, as a share of the run's. More would undo the run's last epochs before it adds to them.

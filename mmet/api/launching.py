@@ -6,22 +6,16 @@ import os
 
 from mmengine.config import Config
 
+from mmet.cores_and_ranks import detect_launcher
+from mmet.engine.config.flags import Flags
 from mmet.engine.config.reading import default_work_dir, load_config
-from mmet.engine.launch.devices import use_amp
-from mmet.engine.launch.runner import detect_launcher, loaders_of
+from mmet.engine.hardware.devices import use_amp
+from mmet.engine.launch.runner import loaders_of
 from mmet.errors import SetupError
-
-from .flags import Flags
 
 #: A budget for a config whose real one is not known yet: long enough for every stage to have steps.
 PROVISIONAL_EPOCHS = 100
 _BUDGET = 'train_cfg.max_epochs'
-# Where each launcher tells a process its rank and the number of ranks.
-_VARIABLES = dict(
-    pytorch=('RANK', 'WORLD_SIZE'),
-    slurm=('SLURM_PROCID', 'SLURM_NTASKS'),
-    mpi=('OMPI_COMM_WORLD_RANK', 'OMPI_COMM_WORLD_SIZE'),
-)
 
 
 def read_run_config(flags: Flags) -> Config:
@@ -60,12 +54,6 @@ def prepare_launch(cfg: Config, flags: Flags) -> None:
             loader.setdefault('collate_fn', dict(type='default_collate'))
         if flags.no_pin_memory:
             loader['pin_memory'] = False
-
-
-def rank_and_world_size(launcher: str) -> tuple[int, int]:
-    """What they will be, before the process group exists."""
-    rank, world_size = _VARIABLES.get(detect_launcher(launcher), ('', ''))
-    return int(os.environ.get(rank, 0)), int(os.environ.get(world_size, 1))
 
 
 def _load(flags: Flags) -> Config:

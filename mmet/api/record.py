@@ -11,10 +11,9 @@ from typing import Any
 from mmengine.dist import master_only
 from mmengine.hooks import Hook
 
+from mmet.engine.config.flags import Flags, flag_name
 from mmet.errors import CheckpointError
 from mmet.files import atomic_write
-
-from .flags import Flags, flag_name
 
 FORMAT_VERSION = 1
 FILE_NAME = 'run.json'

@@ -14,19 +14,23 @@ from mmengine.dist import barrier, broadcast_object_list
 from mmengine.hooks import Hook
 
 from mmet.bench.rehearsal import rehearse
+from mmet.config_tree import has_curriculum
+from mmet.cores_and_ranks import rank_and_world_size
 from mmet.engine.checkpoints.files import has_checkpoint
-from mmet.engine.config.checks import explaining_mistakes
+from mmet.engine.checks import explaining_mistakes
+from mmet.engine.config.batch_size import set_batch_size
+from mmet.engine.config.budget import set_epochs
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.lr import configured_lr, set_lr
+from mmet.engine.config.pretrained import use_pretrained
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
 from mmet.errors import CheckpointError, SetupError
-from mmet.inference.pretrained import use_pretrained
 from mmet.terminal.view import TrainingView
 
 from .extension import LR_SHARE, Extension
-from .flags import Flags
-from .launching import PROVISIONAL_EPOCHS, rank_and_world_size, read_run_config
+from .launching import PROVISIONAL_EPOCHS, read_run_config
 from .outcome import OutcomeHook, TrainResult, closing_lines
-from .overrides import configured_lr, has_curriculum, set_batch_size, set_epochs, set_lr
 from .record import RecordHook, RunRecord
 
 # --hours measures for this share of its time, within these bounds in seconds.

@@ -21,10 +21,10 @@ from mmet.config_tree import dicts_in
 from mmet.curriculum import Batching, Plan
 from mmet.datasets import CurriculumSampler
 from mmet.datasets.transforms._kept import KeptImages
+from mmet.engine.hardware.memory import step_memory
 from mmet.engine.hooks.advice import Supply, model_threads, source_shapes
 from mmet.engine.loop.step import train_step
 from mmet.engine.model_parts import unwrap
-from mmet.engine.planning.memory import step_memory
 
 from .timings import StageTime, side_by_side
 

@@ -8,11 +8,13 @@ import sys
 import time
 from contextlib import redirect_stdout
 
-from mmet.api.flags import Flags
-from mmet.api.launching import rank_and_world_size, read_run_config
-from mmet.api.overrides import set_batch_size, set_epochs
+from mmet.api.launching import read_run_config
 from mmet.bench.rehearsal import rehearse
 from mmet.bench.report import format_report, summarise
+from mmet.cores_and_ranks import rank_and_world_size
+from mmet.engine.config.batch_size import set_batch_size
+from mmet.engine.config.budget import set_epochs
+from mmet.engine.config.flags import Flags
 from mmet.engine.launch.runner import leave_process_group
 from mmet.engine.planning.settings import PlanSettings
 from mmet.errors import SetupError

@@ -7,9 +7,9 @@ from typing import Any
 
 from mmengine.config import Config, DictAction
 
-from mmet.api.flags import Flags
 from mmet.api.launching import prepare_launch
 from mmet.curriculum import PRESET_NAMES
+from mmet.engine.config.flags import Flags
 from mmet.engine.config.reading import load_config
 
 

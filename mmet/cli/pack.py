@@ -12,11 +12,11 @@ from datetime import timedelta
 
 from rich.progress import BarColumn, Progress
 
+from mmet.cores_and_ranks import cores_of_rank
 from mmet.datasets.packs import make_pack
 from mmet.datasets.packs.manifest import UNREADABLE, Manifest, data_file
 from mmet.datasets.packs.packing import byte_size
 from mmet.datasets.packs.reading import verify_pack
-from mmet.engine.planning.cores import cores_of_rank
 from mmet.errors import SetupError
 
 _BAR_SECONDS, _LINE_SECONDS = 0.2, 30.0

@@ -12,7 +12,7 @@ from mmengine.config import Config
 
 from mmet.analysis.plan_plot import plot_plan
 from mmet.config_tree import type_name
-from mmet.engine.config.checks.explaining import arguments_of, explaining_mistakes, unknown_argument
+from mmet.engine.checks.mistakes import arguments_of, explaining_mistakes, unknown_argument
 from mmet.engine.loop.train_loop import CurriculumTrainLoop
 from mmet.engine.planning.preview import count_training_images, forecast
 from mmet.engine.planning.stage_table import format_plan

@@ -9,8 +9,8 @@ import time
 
 import psutil
 
-from mmet.api.flags import Flags
 from mmet.api.training import run_training
+from mmet.engine.config.flags import Flags
 from mmet.engine.launch.runner import leave_process_group
 
 from . import options

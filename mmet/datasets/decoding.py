@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 from PIL import Image, ImageFile
 
-from ..errors import UnreadableImageError
+from mmet.errors import UnreadableImageError
 
 try:
     import simplejpeg

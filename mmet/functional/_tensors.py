@@ -9,7 +9,7 @@ from numbers import Integral
 import numpy as np
 import torch
 
-from ..errors import SetupError
+from mmet.errors import SetupError
 
 
 def as_shape(size: int | Sequence[int], name: str = 'size') -> tuple[int, int]:

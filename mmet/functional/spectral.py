@@ -9,8 +9,9 @@ from numbers import Real
 import numpy as np
 import torch
 
-from ..compat.precision import float32_matmul_is_exact
-from ..errors import SetupError
+from mmet.compat.precision import float32_matmul_is_exact
+from mmet.errors import SetupError
+
 from ._tensors import as_float_images, as_shape, constant, no_autocast
 
 # A CPU takes this many pixels at a time, so that the intermediate results stay in its cache.

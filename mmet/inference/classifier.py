@@ -27,8 +27,8 @@ from mmet.engine.config.reading import load_config
 from mmet.errors import CheckpointError, MmetError, SetupError
 from mmet.weights.reading import entry_at, read_checkpoint
 
+from .allowed_parts import RefusedError, registered_classes_only, vetted
 from .saved_config import config_beside, parse_saved_config
-from .vetting import RefusedError, registered_classes_only, vetted
 
 _NO_CLASSIFIER = 'It gives no scores of classes. Fine-tune it first: `mmet train CONFIG --pretrained CHECKPOINT`.'
 

@@ -13,9 +13,10 @@ from mmpretrain.models.utils.batch_augments import CutMix, Mixup, ResizeMix
 from mmpretrain.registry import MODELS
 from mmpretrain.structures import DataSample
 
+from mmet.curriculum import current_stage
+from mmet.errors import SetupError
+
 from .. import functional
-from ..curriculum import current_stage
-from ..errors import SetupError
 
 
 @MODELS.register_module()

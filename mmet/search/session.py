@@ -11,9 +11,9 @@ from mmengine.config import Config
 from mmengine.dist import master_only
 
 from mmet.config_tree import type_name
+from mmet.engine.checks import explaining_mistakes
 from mmet.engine.config.adapt import add_curriculum
 from mmet.engine.config.adapt.fast import use_fast_path
-from mmet.engine.config.checks import explaining_mistakes
 from mmet.engine.config.data_root import resolve_num_classes
 from mmet.engine.loop.train_loop import CurriculumTrainLoop
 

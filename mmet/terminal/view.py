@@ -19,7 +19,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from mmet.datasets.sources.words import describe_classes
+from mmet.datasets.sources.imagenet.class_words import describe_classes
 
 from .logs import routed_logs
 

@@ -1,10 +1,10 @@
 """Reading, checking, converting and exporting checkpoints."""
 
+from .backbone_hook import PretrainedBackboneHook
 from .converting import convert_checkpoint
 from .exporting import export_checkpoint
 from .pretrained import PretrainedBackbone
 from .reading import find_weights, read_checkpoint
-from .starting import PretrainedBackboneHook
 
 __all__ = [
     'PretrainedBackbone',

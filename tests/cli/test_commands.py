@@ -13,7 +13,7 @@ from mmengine.runner import Runner
 
 from mmet.cli import main
 from mmet.engine.config.reading import default_work_dir, load_config
-from mmet.engine.launch.devices import share_cores
+from mmet.engine.hardware.devices import share_cores
 from tests.commands import REPO, make_folder, run
 from tests.engine.tiny import load, recorded, tiny_config
 

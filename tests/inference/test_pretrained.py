@@ -6,8 +6,8 @@ import torch
 from mmengine.runner import Runner
 from mmpretrain.registry import MODELS
 
+from mmet.engine.config.pretrained import use_pretrained
 from mmet.errors import CheckpointError
-from mmet.inference.pretrained import use_pretrained
 from mmet.weights import PretrainedBackboneHook
 from tests.engine.tiny import Interrupted, load, tiny_config, train
 

@@ -11,7 +11,8 @@ import torch
 from mmengine.dataset import default_collate
 from torch.utils.data import get_worker_info
 
-from ..transforms._packing import PACK_LATER, Unpacked, planes_shape, write_planes
+from mmet.datasets.transforms._packing import PACK_LATER, Unpacked, planes_shape, write_planes
+
 from .transport import LabelledSamples
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from mmpretrain.structures import DataSample
 
-from ..transforms._packing import make_samples
+from mmet.datasets.transforms._packing import make_samples
 
 _NOT_METAINFO = ('gt_label', '_metainfo_fields', '_data_fields')
 

@@ -15,9 +15,8 @@ import cv2
 import numpy as np
 
 from mmet.curriculum import make_curriculum
+from mmet.datasets.decoding import decode_sound_jpeg
 from mmet.functional import resize_image
-
-from ..decoding import decode_sound_jpeg
 
 Shape = tuple[int, int]
 

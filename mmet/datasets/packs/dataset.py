@@ -13,15 +13,15 @@ from mmcv.transforms import LoadImageFromFile
 from mmengine.logging import print_log
 from mmpretrain.registry import DATASETS
 
+from mmet.datasets.sources.base import Contents, IndexedDataset
+from mmet.datasets.sources.holdout import NO_VAL_ADVICE
+from mmet.datasets.sources.imagenet.class_words import describe_classes
+from mmet.datasets.sources.index import first_few
+from mmet.datasets.sources.labels import ClassMatcher
+from mmet.datasets.sources.layout import Split
+from mmet.datasets.sources.text import read_lines
 from mmet.errors import SetupError, UnreadableImageError
 
-from ..sources.base import Contents, IndexedDataset
-from ..sources.holdout import NO_VAL_ADVICE
-from ..sources.index import first_few
-from ..sources.labels import ClassMatcher
-from ..sources.layout import Split
-from ..sources.text import read_lines
-from ..sources.words import describe_classes
 from .manifest import UNREADABLE, Manifest
 from .reading import SCHEME, PackedImage, PackedSplit
 

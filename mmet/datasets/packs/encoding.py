@@ -17,10 +17,10 @@ from itertools import islice
 
 import cv2
 
+from mmet.datasets.decoding import open_image
+from mmet.datasets.sources.streams import Record
 from mmet.errors import SetupError, UnreadableImageError
 
-from ..decoding import open_image
-from ..sources.streams import Record
 from .copies import Shape, make_copy
 
 _IMAGES_A_TASK = 8

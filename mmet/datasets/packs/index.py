@@ -11,7 +11,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from ..sources.index import FileIndex, Tag
+from mmet.datasets.sources.index import FileIndex, Tag
+
 from .manifest import SplitState
 
 _ALIGNMENT = 8

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from mmet.datasets.sources.streams import Source, open_source
 from mmet.errors import SetupError
 from mmet.files import PARTIAL_SUFFIX
 
-from ..sources.streams import Source, open_source
 from .copies import copy_sides
 from .encoding import encode_all
 from .manifest import MANIFEST, Manifest, SplitState, data_file, is_pack

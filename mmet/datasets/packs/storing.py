@@ -14,8 +14,9 @@ from typing import IO
 
 import numpy as np
 
-from ..sources.index import folder_order
-from ..sources.streams import Record, Source
+from mmet.datasets.sources.index import folder_order
+from mmet.datasets.sources.streams import Record, Source
+
 from .encoding import Encoded
 from .index import draft_files, file_index, index_file, map_index, write_array, write_index
 from .manifest import UNREADABLE, Manifest, data_file

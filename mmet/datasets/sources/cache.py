@@ -22,8 +22,8 @@ from mmengine.logging import print_log
 
 from mmet.files import atomic_write
 
+from .file_lock import taking_turns
 from .index import FileIndex, Tag
-from .turns import taking_turns
 
 FORMAT_VERSION = 1
 #: Smaller indexes are quick enough to build each time.

@@ -13,13 +13,13 @@ from mmpretrain.registry import DATASETS
 
 from mmet.errors import SetupError
 
-from .answers import places_beside
 from .base import Contents, IndexedDataset
+from .imagenet.class_words import describe_classes, find_words
+from .imagenet.val_labels import places_beside
 from .index import IMAGE_EXTENSIONS, FileIndex, first_few
 from .labels import find_classes, label_table
 from .layout import ReadOptions, Split
 from .text import read_lines
-from .words import describe_classes, find_words
 
 _SPOT_CHECKS = 20
 

@@ -14,7 +14,7 @@ from mmengine.logging import print_log
 
 from mmet.errors import SetupError
 
-from .answers import read_answers
+from .imagenet.val_labels import read_answers
 from .index import FileIndex, Tag, first_few
 from .layout import ReadOptions, Split
 from .scan import class_folders

@@ -11,12 +11,12 @@ from itertools import islice
 
 from mmet.errors import SetupError
 
-from .answers import find_answers, folder_of_splits, read_answers
 from .archives import SPLIT_NAMES, find_archives, pack_first
 from .cache import cached_index
 from .holdout import NO_VAL_ADVICE
+from .imagenet.devkit import KIT_NAME
+from .imagenet.val_labels import find_answers, folder_of_splits, read_answers
 from .index import IMAGE_EXTENSIONS, FileIndex, first_few, is_image
-from .kit import KIT_NAME
 from .lists import read_list
 from .scan import class_folders, has_images, scan_folders, visible_entries
 

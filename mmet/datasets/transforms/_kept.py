@@ -7,7 +7,7 @@ import math
 import numpy as np
 from torch.utils.data import get_worker_info
 
-from ...errors import SetupError
+from mmet.errors import SetupError
 
 _MOST_PIXELS = 256 * 256
 # What an entry's Python objects take, beside its pixels.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...errors import SetupError
+from mmet.errors import SetupError
 
 
 def get_image(results: dict, transform: object) -> np.ndarray:

@@ -14,9 +14,10 @@ import torch
 from mmcv.transforms import BaseTransform
 from mmpretrain.registry import TRANSFORMS
 
-from ...curriculum import current_stage
-from ...errors import SetupError
-from ...functional.spectral import check_radius, high_pass_filter, low_pass_filter
+from mmet.curriculum import current_stage
+from mmet.errors import SetupError
+from mmet.functional.spectral import check_radius, high_pass_filter, low_pass_filter
+
 from ._results import get_image
 from .low_freq import apply_to_planes
 

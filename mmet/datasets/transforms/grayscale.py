@@ -7,7 +7,8 @@ import numpy as np
 from mmcv.transforms import BaseTransform
 from mmpretrain.registry import TRANSFORMS
 
-from ...errors import SetupError
+from mmet.errors import SetupError
+
 from ._results import get_image, set_image
 
 

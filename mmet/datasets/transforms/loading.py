@@ -12,12 +12,13 @@ from mmcv.transforms import BaseTransform
 from mmengine import fileio
 from mmpretrain.registry import TRANSFORMS
 
-from ...curriculum import current_stage
-from ...errors import SetupError, UnreadableImageError
-from ...functional import as_shape, resize_image
-from ...functional.resize import KERNELS
-from ..decoding import MAX_PIXELS, EncodedImage, open_image
-from ..packs.reading import SCHEME, PackedImage
+from mmet.curriculum import current_stage
+from mmet.datasets.decoding import MAX_PIXELS, EncodedImage, open_image
+from mmet.datasets.packs.reading import SCHEME, PackedImage
+from mmet.errors import SetupError, UnreadableImageError
+from mmet.functional import as_shape, resize_image
+from mmet.functional.resize import KERNELS
+
 from ._draws import below
 from ._kept import KeptImages
 from ._results import get_image, set_image

@@ -11,9 +11,10 @@ import torch
 from mmcv.transforms import BaseTransform
 from mmpretrain.registry import TRANSFORMS
 
-from ...curriculum import current_stage
-from ...errors import SetupError
-from ...functional import as_shape, low_freq_crop, resize_image
+from mmet.curriculum import current_stage
+from mmet.errors import SetupError
+from mmet.functional import as_shape, low_freq_crop, resize_image
+
 from ._results import get_image, set_image
 
 

@@ -13,7 +13,7 @@ from mmpretrain.registry import DATASETS
 from mmet.config_tree import CLASS_PREPROCESSORS, LOADERS, datasets_of, dicts_in, preprocessor_of, type_name
 from mmet.datasets.packs import is_pack
 
-from .data.finding import FOLDER_READERS, OUR_READERS, Source
+from .data.datasets import FOLDER_READERS, OUR_READERS, Source
 
 
 def count_on_disk(cfg: Config, must_exist: bool) -> int:

@@ -18,10 +18,10 @@ from mmet.errors import SetupError
 
 from .channels import RGB_READERS
 from .class_count import count_folders, count_holders, count_on_disk, follow_the_head, set_count
-from .data.dividing import add_validation, divide
-from .data.finding import FOLDER_READERS, OUR_READERS, TRAIN, Source, find_sources, shared_home
-from .data.moving import check_moved, move, move_files, require_labels
+from .data.datasets import FOLDER_READERS, OUR_READERS, TRAIN, Source, find_sources, shared_home
+from .data.paths import check_moved, move, move_files, require_labels
 from .data.readers import choose_splits, is_own_test_set, our_reader
+from .data.val_split import add_validation, divide
 
 
 def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: float | None = None) -> list[str]:

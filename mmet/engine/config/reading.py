@@ -13,14 +13,14 @@ from mmengine.config import Config
 
 from mmet.compat.config_text import honouring_byte_order_marks
 from mmet.compat.configs import configs_dir
+from mmet.engine.checks import explaining_mistakes
 from mmet.errors import MmetError, SetupError
 
 from .adapt import add_curriculum
 from .adapt.fast import use_fast_path
+from .cfg_options import apply_options, flatten, misspelt_settings
 from .channels import fit_channels
-from .checks import explaining_mistakes
 from .data_root import resolve_num_classes, use_data_root
-from .overrides import apply_options, flatten, misspelt_settings
 from .pure_python import name_types
 
 

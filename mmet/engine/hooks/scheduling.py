@@ -14,8 +14,8 @@ from mmengine.registry import HOOKS
 from mmet.curriculum import Plan
 from mmet.errors import SetupError
 
+from .schedulers.fast_forward import take_steps
 from .schedulers.fitting import check_alone, find_late_milestones, find_misfits, fit_configs
-from .schedulers.leaping import take_steps
 from .schedulers.saved import has_other_curve, rebuild_schedulers
 from .schedulers.stagewise import StagewiseCosineLR
 

@@ -9,7 +9,7 @@ from typing import Any
 from mmengine.hooks import ParamSchedulerHook
 from mmengine.registry import HOOKS
 
-from .schedulers.leaping import take_steps
+from .schedulers.fast_forward import take_steps
 
 
 @HOOKS.register_module()

@@ -16,14 +16,13 @@ from mmengine.runner.checkpoint import _load_checkpoint_to_model
 
 from mmet.engine.checkpoints.files import has_checkpoint
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
-from mmet.engine.config.checks import checking_first, explaining_mistakes
+from mmet.engine.checks import checking_first, explaining_mistakes
+from mmet.engine.hardware.devices import drop_amp_without_gpu, lacks_accelerator, share_cores
+from mmet.engine.hardware.rendezvous import wait_for_ranks
 from mmet.engine.hooks.ranks import RanksHook
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.ema import install_ema
 from mmet.weights import read_checkpoint
-
-from .devices import drop_amp_without_gpu, lacks_accelerator, share_cores
-from .meeting import wait_for_ranks
 
 
 class PortableRunner(Runner):
@@ -99,12 +98,6 @@ def build_runner(cfg: Any) -> Any:
 def loaders_of(cfg: Any) -> list[Any]:
     """The configs of the training, validation and test loaders that ``cfg`` has."""
     return [cfg[key] for key in ('train_dataloader', 'val_dataloader', 'test_dataloader') if cfg.get(key)]
-
-
-def detect_launcher(requested: str) -> str:
-    """``requested``, unless it is 'none' under torchrun, where each rank would otherwise train alone."""
-    under_torchrun = 'TORCHELASTIC_RUN_ID' in os.environ and int(os.environ.get('WORLD_SIZE', 1)) > 1
-    return 'pytorch' if requested == 'none' and under_torchrun else requested
 
 
 def leave_process_group() -> None:

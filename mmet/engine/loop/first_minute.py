@@ -6,7 +6,7 @@ import socket
 from typing import Any
 
 from mmet.curriculum import Batching
-from mmet.engine.planning.memory import MemoryCheck
+from mmet.engine.hardware.memory import MemoryCheck
 from mmet.engine.planning.preflight import plan_warnings
 from mmet.engine.planning.settings import make_batching
 from mmet.engine.planning.stage_table import format_plan, summarise_stages

@@ -18,7 +18,7 @@ from mmet.engine.checkpoints.finite import ADVICE, has_finite_weights, non_finit
 from mmet.errors import DivergedError
 
 from .overflows import Overflows
-from .readings import LateValues
+from .step_log import LateValues
 
 # Mixed precision survives a few overflows in a row. This many steps is not that.
 PATIENCE = 20

@@ -8,8 +8,8 @@ from mmengine.hooks import ParamSchedulerHook
 from mmengine.model import BaseModel
 from mmengine.optim import OptimWrapperDict
 
+from mmet.engine.hardware.devices import drop_amp_without_gpu
 from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
-from mmet.engine.launch.devices import drop_amp_without_gpu
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.ema import install_ema
 from mmet.engine.optim.label_smoothing import install_label_smoothing

@@ -15,6 +15,7 @@ from mmengine.runner import BaseLoop, EpochBasedTrainLoop
 from mmengine.runner.utils import calc_dynamic_intervals
 
 from mmet.config_tree import find_parts, full_magnitude
+from mmet.cores_and_ranks import cores_of_rank, with_fitted_workers
 from mmet.curriculum import Batching, Plan, Step
 from mmet.datasets import CurriculumSampler, ReplayBufferDataset
 from mmet.datasets.loading.infobatch import InfoBatch
@@ -24,12 +25,11 @@ from mmet.datasets.loading.workers import shielded_workers
 from mmet.datasets.sources.unreadable import UnreadableInRun
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
 from mmet.engine.checkpoints.same_run import describe_run
+from mmet.engine.hardware.rendezvous import wait_for_ranks
 from mmet.engine.hooks.history import HistoryHook
 from mmet.engine.hooks.progress import ProgressHook
 from mmet.engine.hooks.ranks import RanksHook
-from mmet.engine.launch.meeting import wait_for_ranks
 from mmet.engine.model_parts import unwrap
-from mmet.engine.planning.cores import cores_of_rank, with_fitted_workers
 from mmet.engine.planning.preflight import check_sizes
 from mmet.engine.planning.settings import PlanSettings, default_total_batch, make_batching
 from mmet.errors import CheckpointError, SetupError
@@ -38,11 +38,11 @@ from .feed import StepFeed
 from .first_minute import check_run
 from .guard import Guard
 from .heap import frozen_heap
-from .readings import StepLog
 from .sample_losses import SampleLosses
 from .scoring import WithoutEMAHook, no_early_stop
 from .state import RunState
 from .step import compile_backbone, train_step
+from .step_log import StepLog
 from .stock_runner import find_scheduler_hook, refuse_unsupported, take_over_accumulation
 from .val_size import validating_at
 

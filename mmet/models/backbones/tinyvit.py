@@ -11,7 +11,8 @@ from mmpretrain.registry import MODELS
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from ..constants import constant
+from mmet.models.constants import constant
+
 from .layers import biased_attention, split_dim
 from .windows import in_windows, position_bias, scaled_window
 

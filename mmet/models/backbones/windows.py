@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..constants import constant
+from mmet.models.constants import constant
+
 from .layers import split_dim
 
 

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from mmet.datasets.sources import FolderDataset, cache, layout, scan, turns
+from mmet.datasets.sources import FolderDataset, cache, file_lock, layout, scan
 from mmet.datasets.sources.index import IndexBuilder
 from tests.datasets.sources.trees import rows, write_classes, write_images
 
@@ -106,7 +106,7 @@ def test_ranks_build_side_by_side_and_leave_together_if_nothing_is_stored(root, 
     # Where it shows only at the end, the first rank has built alone. The barriers break unless the rest overlap.
     alone = [threading.Barrier(1)] if cause in ('few files', 'full disk') else []
     barriers = [threading.Barrier(4 - len(alone), timeout=20)] * (4 - len(alone)) + alone
-    arrived, built, take = threading.Barrier(4, timeout=20), [], turns._Lock.take
+    arrived, built, take = threading.Barrier(4, timeout=20), [], file_lock._Lock.take
 
     def take_once_all_are_there(lock, alone, wait=True):
         taken = take(lock, alone, wait)
@@ -124,7 +124,7 @@ def test_ranks_build_side_by_side_and_leave_together_if_nothing_is_stored(root, 
         cache.cached_index('key', build)
         return len(built)
 
-    monkeypatch.setattr(turns._Lock, 'take', take_once_all_are_there)
+    monkeypatch.setattr(file_lock._Lock, 'take', take_once_all_are_there)
     with ThreadPoolExecutor(4) as ranks:
         built_on_leaving = list(ranks.map(rank, range(4)))
     assert cause == 'no folder' or built_on_leaving == [4] * 4

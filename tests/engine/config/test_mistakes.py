@@ -9,7 +9,7 @@ from mmengine.evaluator import BaseMetric
 from mmpretrain.registry import METRICS, TRANSFORMS
 
 from mmet.cli import main
-from mmet.engine.config.overrides import apply_options
+from mmet.engine.config.cfg_options import apply_options
 from mmet.engine.config.reading import load_config
 from mmet.errors import SetupError
 from tests.datasets.sources.trees import write_images
@@ -162,7 +162,7 @@ def test_a_metric_that_needs_many_images_gets_them_and_keeps_none(here):
 def test_the_trial_leaves_the_run_as_it_was(here, monkeypatch):
     first, path = (write_config(here, "test_pipeline.insert(1, dict(type='RandomFlip', prob=0.5))") for _ in range(2))
     tried = train(first, {'randomness.seed': 0}).model.state_dict()
-    monkeypatch.setattr('mmet.engine.config.checks.hook.try_validation', lambda runner: None)
+    monkeypatch.setattr('mmet.engine.checks.hook.try_validation', lambda runner: None)
     assert all(value.equal(tried[key]) for key, value in train(path, {'randomness.seed': 0}).model.state_dict().items())
 
 

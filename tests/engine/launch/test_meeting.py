@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import torch.distributed as dist
 
-from mmet.engine.launch.meeting import meet
+from mmet.engine.hardware.rendezvous import meet
 
 
 def test_a_rank_waits_for_longer_than_the_stores_own_limit(tmp_path):

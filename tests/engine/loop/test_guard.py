@@ -39,7 +39,7 @@ class Overflow(Hook):
 
 @pytest.fixture(params=[False, True], ids=['at once', 'late'])
 def late(request, monkeypatch):
-    monkeypatch.setattr('mmet.engine.loop.readings.runs_ahead', lambda device: request.param)
+    monkeypatch.setattr('mmet.engine.loop.step_log.runs_ahead', lambda device: request.param)
 
 
 def logged(runner):
@@ -88,7 +88,7 @@ def test_which_patterns_of_overflow_are_trouble():
 
 
 def test_read_late_the_log_is_a_step_behind_and_a_stop_loses_nothing(tmp_path, run, monkeypatch):
-    monkeypatch.setattr('mmet.engine.loop.readings.runs_ahead', lambda device: True)
+    monkeypatch.setattr('mmet.engine.loop.step_log.runs_ahead', lambda device: True)
     options = dict(default_hooks__logger=dict(type='LoggerHook', interval=1))
     ema = dict(type='EMAHook', momentum=0.1)
     with pytest.raises(SystemExit):

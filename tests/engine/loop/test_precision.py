@@ -4,7 +4,7 @@ from mmengine.config import Config
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 
-from mmet.engine.launch import devices
+from mmet.engine.hardware import devices
 from mmet.errors import SetupError
 from tests.engine.amp import HAS_CPU_SCALER, CpuAmpOptimWrapper  # noqa: F401
 from tests.engine.tiny import assert_same_weights, log_of, tiny_config, train

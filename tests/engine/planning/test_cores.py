@@ -3,7 +3,7 @@ import os
 import pytest
 from mmengine.runner import Runner
 
-from mmet.engine.planning import cores
+from mmet import cores_and_ranks as cores
 from tests.engine.tiny import log_of, tiny_config
 
 

@@ -7,7 +7,7 @@ from mmengine.runner import Runner
 from mmpretrain.registry import MODELS
 
 from mmet.engine.config.reading import load_config
-from mmet.engine.planning.memory import step_memory
+from mmet.engine.hardware.memory import step_memory
 from mmet.engine.planning.settings import build_model
 from mmet.errors import SetupError
 from tests.engine.tiny import HARD, TinyNet, assert_same_checkpoint, recorded, tiny_config, train
@@ -35,8 +35,8 @@ class HungryNet(TinyNet):
 
 @pytest.fixture
 def like_a_gpu(monkeypatch):
-    monkeypatch.setattr('mmet.engine.planning.memory.recovers_from_overflow', lambda device: True)
-    monkeypatch.setattr('mmet.engine.planning.memory.gc.collect', lambda: None)
+    monkeypatch.setattr('mmet.engine.hardware.memory.recovers_from_overflow', lambda device: True)
+    monkeypatch.setattr('mmet.engine.hardware.memory.gc.collect', lambda: None)
 
 
 def hungry(images):

@@ -7,9 +7,8 @@ import tarfile
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
+from mmet.datasets.sources.tars import Tar
 from mmet.errors import SetupError, UnreadableImageError
-
-from ..tars import Tar
 
 #: A part of a split (a shard, or the tar of a class), and how many of its images have been read.
 Position = tuple[int, int]

@@ -7,13 +7,13 @@ import os
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
+from mmet.datasets.sources.folder import FolderDataset
+from mmet.datasets.sources.imagenet.val_labels import read_answers
+from mmet.datasets.sources.index import first_few
+from mmet.datasets.sources.layout import Split
+from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
-from ..answers import read_answers
-from ..folder import FolderDataset
-from ..index import first_few
-from ..layout import Split
-from ..scan import class_folders
 from .base import FOLLOWING, Position, Record, Stream
 
 _FILES_TO_WEIGH = 2000

@@ -6,12 +6,12 @@ import os
 from collections.abc import Collection, Iterator
 from itertools import islice
 
+from mmet.datasets.sources.archives import is_class_tar
+from mmet.datasets.sources.imagenet.val_labels import Answers
+from mmet.datasets.sources.index import first_few, is_image
+from mmet.datasets.sources.tars import Tar, open_tar, require_whole, tar_stem
 from mmet.errors import SetupError
 
-from ..answers import Answers
-from ..archives import is_class_tar
-from ..index import first_few, is_image
-from ..tars import Tar, open_tar, require_whole, tar_stem
 from .base import FOLLOWING, ArchiveStream, Position, Record, image_of
 
 

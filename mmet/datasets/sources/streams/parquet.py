@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
+from mmet.datasets.sources.archives import PARQUET
+from mmet.datasets.sources.index import first_few
+from mmet.datasets.sources.tars import damaged, open_file
 from mmet.errors import SetupError
 
-from ..archives import PARQUET
-from ..index import first_few
-from ..tars import damaged, open_file
 from .base import Position, Record
 from .shards import ShardStream, in_order
 

@@ -6,10 +6,10 @@ import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 
+from mmet.datasets.sources.imagenet.class_words import WORDNET_ID
+from mmet.datasets.sources.index import first_few
 from mmet.errors import SetupError
 
-from ..index import first_few
-from ..words import WORDNET_ID
 from .base import ArchiveStream
 
 _NUMBERED = re.compile(r'(?P<head>.*?)(?P<number>\d+)(?P<total>-of-\d+)?(?P<hash>-[0-9a-f]{16})?(?P<ending>\.[a-z.2]+)')

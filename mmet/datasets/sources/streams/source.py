@@ -7,14 +7,14 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from mmet.datasets.sources.archives import CLASS_TARS, FLAT_TAR, PARQUET, Archives, find_archives
+from mmet.datasets.sources.imagenet.class_words import find_words
+from mmet.datasets.sources.imagenet.devkit import KIT_NAME
+from mmet.datasets.sources.imagenet.val_labels import find_answers_in, read_answers
+from mmet.datasets.sources.index import first_few
+from mmet.datasets.sources.layout import Split
 from mmet.errors import SetupError
 
-from ..answers import find_answers_in, read_answers
-from ..archives import CLASS_TARS, FLAT_TAR, PARQUET, Archives, find_archives
-from ..index import first_few
-from ..kit import KIT_NAME
-from ..layout import Split
-from ..words import find_words
 from .base import FOLLOWING, Stream
 from .files import FileStream
 from .originals import ClassTars, FlatTar

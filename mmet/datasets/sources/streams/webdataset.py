@@ -10,12 +10,12 @@ from itertools import groupby, islice
 
 from mmengine.logging import print_log
 
+from mmet.datasets.sources.archives import SPLIT_NAMES, WEBDATASET
+from mmet.datasets.sources.index import is_image
+from mmet.datasets.sources.tars import Tar, damaged, open_tar, require_whole
+from mmet.datasets.sources.text import read_lines
 from mmet.errors import SetupError
 
-from ..archives import SPLIT_NAMES, WEBDATASET
-from ..index import is_image
-from ..tars import Tar, damaged, open_tar, require_whole
-from ..text import read_lines
 from .base import Position, Record, image_of
 from .shards import ShardStream, in_order, require_shards
 

@@ -7,13 +7,12 @@ from typing import Any
 
 from mmengine.config import Config
 
-from mmet.config_tree import dicts_in, find_parts, type_name
+from mmet.config_tree import LOOP, dicts_in, find_parts, type_name
 from mmet.curriculum import make_curriculum
 from mmet.curriculum.checks import positive_number
 from mmet.engine.planning.settings import BUDGET_SHARE
 from mmet.errors import SetupError
 
-LOOP = 'CurriculumTrainLoop'
 _HOOK = 'CurriculumParamSchedulerHook'
 _HOOK_KEYS = ('schedule_epochs', 'schedule_iters', 'iters_per_step', 'strict', 'priority')
 _STOCK_LOOPS = ('', 'EpochBasedTrainLoop', 'IterBasedTrainLoop')

@@ -16,8 +16,8 @@ from mmet.datasets.sources.layout import Split, layout_of
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
-from .finding import FOLDER_READERS, OUR_READERS, PLACE_ARGUMENTS, TEST, TRAIN, VAL, Source, is_inside
-from .moving import find_under
+from .datasets import FOLDER_READERS, OUR_READERS, PLACE_ARGUMENTS, TEST, TRAIN, VAL, Source, is_inside
+from .paths import find_under
 
 #: Public sets with a layout of their own and one label an image. Their configs are often borrowed for other data.
 _PUBLISHED = (

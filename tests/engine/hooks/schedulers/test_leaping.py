@@ -3,7 +3,7 @@ import pytest
 import torch
 from mmengine.registry import PARAM_SCHEDULERS
 
-from mmet.engine.hooks.schedulers.leaping import take_steps
+from mmet.engine.hooks.schedulers.fast_forward import take_steps
 
 WARMUP = dict(type='LinearLR', start_factor=1e-3, end=300)
 LEAPING = [

@@ -21,10 +21,9 @@ from torch.utils._pytree import tree_flatten
 from mmet.compat.determinism import deterministic_resizing
 from mmet.curriculum import Batching, Plan, use_stage
 from mmet.datasets.loading.loader import CurriculumLoader
+from mmet.engine.planning.flops import blank_forward, untouched
+from mmet.engine.planning.stage_table import summarise_stages
 from mmet.errors import SetupError
-
-from .flops import blank_forward, untouched
-from .stage_table import summarise_stages
 
 # A suggested batch leaves this share of the GPU free, for fragmentation, validation and NCCL.
 _HEADROOM = 0.08

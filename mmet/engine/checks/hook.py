@@ -15,7 +15,7 @@ from mmet.config_tree import is_known
 from mmet.engine.model_parts import unwrap
 from mmet.errors import SetupError
 
-from .explaining import explaining_mistakes, unknown_argument
+from .mistakes import explaining_mistakes, unknown_argument
 from .samples import check_files, check_labels
 from .validation import try_validation
 

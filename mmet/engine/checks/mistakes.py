@@ -19,9 +19,8 @@ from mmengine.registry import LOOPS, Registry
 from mmengine.runner import EpochBasedTrainLoop, TestLoop, ValLoop
 from torch.utils.data import DataLoader
 
-from mmet.config_tree import LOADERS, is_known, parts_of, settings_of, type_name
+from mmet.config_tree import LOADERS, LOOP, is_known, parts_of, settings_of, type_name
 from mmet.curriculum import CurriculumError
-from mmet.engine.config.adapt.schedule import LOOP
 from mmet.errors import MmetError, SetupError
 
 #: What a Runner makes of the entries that need no `type`.

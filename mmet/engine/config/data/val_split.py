@@ -11,7 +11,7 @@ from mmengine.config import Config
 from mmet.config_tree import source_datasets, type_name
 from mmet.errors import SetupError
 
-from .finding import FOLDER_READERS, TEST, TRAIN, VAL, Source, find_sources
+from .datasets import FOLDER_READERS, TEST, TRAIN, VAL, Source, find_sources
 from .readers import our_reader
 
 

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mmet.datasets.sources.scan import visible_entries
+from mmet.datasets.sources.tars import open_file, open_tar, tar_stem
+from mmet.datasets.sources.text import decode_lines
 from mmet.errors import SetupError
-
-from .scan import visible_entries
-from .tars import open_file, open_tar, tar_stem
-from .text import decode_lines
 
 KIT_NAME = 'ILSVRC2012_devkit_t12.tar.gz'
 

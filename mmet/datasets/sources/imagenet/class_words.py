@@ -10,10 +10,10 @@ from importlib.util import find_spec
 
 from mmengine.logging import print_log
 
+from mmet.datasets.sources.text import read_lines
 from mmet.errors import SetupError
 
-from .kit import find_kit, read_kit
-from .text import read_lines
+from .devkit import find_kit, read_kit
 
 WORDNET_ID = re.compile(r'n\d{8}')
 

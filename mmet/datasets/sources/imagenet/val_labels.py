@@ -7,12 +7,12 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
+from mmet.datasets.sources.index import FileIndex, IndexBuilder, first_few, is_image
+from mmet.datasets.sources.scan import visible_entries
+from mmet.datasets.sources.text import read_lines
 from mmet.errors import SetupError
 
-from .index import FileIndex, IndexBuilder, first_few, is_image
-from .kit import find_kit, read_kit
-from .scan import visible_entries
-from .text import read_lines
+from .devkit import find_kit, read_kit
 
 _TABLES = ('LOC_val_solution.csv', 'val_annotations.txt')
 _KAGGLE_FOLDERS = ('ILSVRC', 'Data', 'CLS-LOC')

@@ -9,6 +9,24 @@ from pathlib import Path
 from typing import Any
 
 _CGROUP = Path('/sys/fs/cgroup')
+# Where each launcher tells a process its rank and the number of ranks.
+_VARIABLES = dict(
+    pytorch=('RANK', 'WORLD_SIZE'),
+    slurm=('SLURM_PROCID', 'SLURM_NTASKS'),
+    mpi=('OMPI_COMM_WORLD_RANK', 'OMPI_COMM_WORLD_SIZE'),
+)
+
+
+def detect_launcher(requested: str) -> str:
+    """``requested``, unless it is 'none' under torchrun, where each rank would otherwise train alone."""
+    under_torchrun = 'TORCHELASTIC_RUN_ID' in os.environ and int(os.environ.get('WORLD_SIZE', 1)) > 1
+    return 'pytorch' if requested == 'none' and under_torchrun else requested
+
+
+def rank_and_world_size(launcher: str) -> tuple[int, int]:
+    """What they will be, before the process group exists."""
+    rank, world_size = _VARIABLES.get(detect_launcher(launcher), ('', ''))
+    return int(os.environ.get(rank, 0)), int(os.environ.get(world_size, 1))
 
 
 def cores_of_rank() -> int:

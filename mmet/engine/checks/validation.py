@@ -23,7 +23,7 @@ from mmet.engine.model_parts import unwrap
 from mmet.engine.planning.flops import untouched
 from mmet.errors import SetupError
 
-from .explaining import explain, explaining_mistakes
+from .mistakes import explain, explaining_mistakes
 
 _FAILS = 'Validation would fail after the first epoch.'
 _FEW = 8

@@ -9,9 +9,8 @@ from typing import Any
 from mmengine.config import Config, ConfigDict
 
 from mmet.config_tree import SETTINGS, parts_of, settings_of
+from mmet.engine.checks.mistakes import did_you_mean
 from mmet.errors import SetupError
-
-from .checks.explaining import did_you_mean
 
 _DELETE = '_delete_'
 # Close enough to a setting's name to be a slip of the hand, and not a name of the user's own.

@@ -14,7 +14,7 @@ from mmpretrain.registry import DATASETS
 from mmet.config_tree import dicts_in, type_name
 from mmet.errors import SetupError
 
-from .finding import FOLDER_READERS, PLACE_ARGUMENTS, TEST, Source, is_inside
+from .datasets import FOLDER_READERS, PLACE_ARGUMENTS, TEST, Source, is_inside
 
 _PATH_KEY = re.compile(r'file|path|root|dir|folder|ann|data_prefix|classes')
 _BY_HAND = 'Set its paths in the config, and leave out --data-root.'

@@ -1,0 +1,1 @@
+"""The files in which ImageNet and Tiny ImageNet keep their labels."""
