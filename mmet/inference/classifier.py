@@ -22,9 +22,10 @@ from mmet.config_tree import dicts_in
 from mmet.engine.checkpoints import card as cards
 from mmet.engine.checkpoints.best import resolve_checkpoint
 from mmet.engine.checkpoints.finite import has_finite_weights
-from mmet.engine.checkpoints.tested_weights import load_whole, size_warning
+from mmet.engine.checkpoints.tested_weights import size_warning
 from mmet.engine.config.reading import load_config
 from mmet.errors import CheckpointError, MmetError, SetupError
+from mmet.weights.loading import load_whole
 from mmet.weights.reading import entry_at, read_checkpoint
 
 from .allowed_parts import RefusedError, registered_classes_only, vetted

@@ -9,6 +9,7 @@ from typing import Any
 from mmengine.hooks import Hook
 from mmengine.model import is_model_wrapper
 from mmengine.registry import HOOKS
+from mmengine.runner import Runner
 from torch import nn
 
 from mmet.errors import SetupError
@@ -41,14 +42,14 @@ class PretrainedBackboneHook(Hook):
         self.ema = ema
         self._is_due = True
 
-    def before_run(self, runner: Any) -> None:
+    def before_run(self, runner: Runner) -> None:
         if (backbone := _parts(runner)[1]) is not None:  # A model may be wrapped for testing.
             backbone._is_init = True  # Some would announce that they start from scratch.
 
-    def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         self._is_due = False
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         if not self._is_due or runner.iter:
             return
         model, backbone = _parts(runner)
@@ -59,7 +60,7 @@ class PretrainedBackboneHook(Hook):
         load_backbone(backbone, replace(weights, state=state), self.checkpoint, _inner_head(model, backbone))
 
 
-def _parts(runner: Any) -> tuple[Any, Any]:
+def _parts(runner: Runner) -> tuple[Any, Any]:
     """The model and its backbone. A `TimmClassifier` is one network, head and all."""
     model = runner.model.module if is_model_wrapper(runner.model) else runner.model
     return model, getattr(model, 'backbone', getattr(model, 'model', None))

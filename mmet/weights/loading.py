@@ -1,0 +1,38 @@
+"""Loading all of a model's tensors, with none left over, or stopping."""
+
+from __future__ import annotations
+
+import os
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from mmet.errors import CheckpointError
+
+from .reading import Weights, find_weights
+
+_ADVICE = "Check the config and its class count; the authors' checkpoints need `mmet convert` first."
+
+
+def load_whole(
+    model: nn.Module, checkpoint: Mapping[str, Any], source: str | os.PathLike, ema: bool = True, advice: str = _ADVICE
+) -> Weights:
+    """Load ``model`` from the checkpoint, or the bare state, that was read from ``source``. ``advice`` ends errors."""
+    weights = find_weights(checkpoint, source, ema)
+    state: Any = OrderedDict(weights.state)
+    state._metadata = getattr(checkpoint.get('state_dict'), '_metadata', None)  # The versions of the modules.
+    try:
+        missing, extra = model.load_state_dict(state, strict=False)
+    except RuntimeError as error:
+        fault = str(error).splitlines()[1].strip()
+    else:
+        if not (missing or extra):
+            return weights
+        fault = (
+            f"it lacks {len(missing)} of the model's tensors, such as {missing[0]}."
+            if missing
+            else f'it has {len(extra)} tensors that the model lacks, such as {extra[0]}.'
+        )
+    raise CheckpointError(f'{source} does not fit this model: {fault} {advice}')
