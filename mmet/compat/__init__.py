@@ -3,7 +3,10 @@
 from . import moved
 from .configs import enable_config_prefix
 from .imports import quiet_imports
+from .multimodal import import_stock_models
 
 enable_config_prefix()
+with quiet_imports():
+    import_stock_models()
 
 __all__ = ['moved', 'quiet_imports']

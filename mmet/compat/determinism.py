@@ -6,24 +6,41 @@ Remove when ``torch.use_deterministic_algorithms`` no longer lists them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from types import SimpleNamespace
+from functools import cache
 from typing import Any
 from unittest import mock
 
 import torch
 import torch.nn.functional as F
 
-_stock = F.interpolate
+
+def deterministic_resizing() -> AbstractContextManager:
+    """Inside, any model's ``F.interpolate`` has a deterministic gradient, if deterministic algorithms are on."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return nullcontext()
+    return mock.patch.object(F, 'interpolate', _wrapped(F.interpolate))
 
 
-def interpolate(
-    input: torch.Tensor, size: Any = None, scale_factor: Any = None, mode: str = 'nearest', *args: Any, **kwargs: Any
+@cache  # A new function at each step would have a compiled model traced again.
+def _wrapped(stock: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]:
+    return lambda *args, **kwargs: _interpolate(stock, *args, **kwargs)
+
+
+def _interpolate(
+    stock: Callable[..., torch.Tensor],
+    input: torch.Tensor,
+    size: Any = None,
+    scale_factor: Any = None,
+    mode: str = 'nearest',
+    *args: Any,
+    **kwargs: Any,
 ) -> torch.Tensor:
-    """``F.interpolate``; but where its gradient has to be deterministic, as one matrix product for each axis."""
+    """``stock``; but where its gradient has to be deterministic, as one matrix product for each axis."""
     needed = input.requires_grad and torch.is_grad_enabled() and torch.are_deterministic_algorithms_enabled()
     if not needed or mode not in ('linear', 'bilinear', 'bicubic'):
-        return _stock(input, size, scale_factor, mode, *args, **kwargs)
+        return stock(input, size, scale_factor, mode, *args, **kwargs)
     axes = input.ndim - 2
 
     def along(value: Any, axis: int, others: Any) -> Any:
@@ -37,23 +54,7 @@ def interpolate(
             # Resizing is linear, so resizing each unit vector gives its matrix. The other axis stays two wide.
             units = torch.eye(length, dtype=dtype, device=input.device).view(1, length, *along(length, axis, 1))
             units = units.expand(1, length, *along(length, axis, 2)).contiguous()
-            resized = _stock(units, along(size, axis, 2), along(scale_factor, axis, 1.0), mode, *args, **kwargs)
+            resized = stock(units, along(size, axis, 2), along(scale_factor, axis, 1.0), mode, *args, **kwargs)
             matrix = resized[0].movedim(axis + 1, 1).reshape(length, resized.shape[axis + 2], -1)[..., 0]
             result = (result.movedim(axis + 2, -1) @ matrix).movedim(-1, axis + 2)
     return result.to(input.dtype)
-
-
-def deterministic_resizing() -> AbstractContextManager:
-    """Inside, any model's ``F.interpolate`` is `interpolate`, if deterministic algorithms are on."""
-    return (
-        mock.patch.object(F, 'interpolate', interpolate)
-        if torch.are_deterministic_algorithms_enabled()
-        else nullcontext()
-    )
-
-
-def mend_position_resizing() -> None:
-    """Have MMPretrain's ``resize_pos_embed`` use `interpolate`, under any loop."""
-    from mmpretrain.models.utils import embed
-
-    embed.F = SimpleNamespace(**{**vars(F), 'interpolate': interpolate})

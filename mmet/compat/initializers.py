@@ -23,10 +23,20 @@ def replace_init_weights(initializer: type) -> None:
 
 
 class _InitCfgWatcher:
-    """Sees each assignment to ``init_cfg``. With no ``__get__``, reads go straight to the instance."""
+    """Sees each assignment to ``init_cfg``. Otherwise it is a plain attribute of the instance."""
 
     def __init__(self, initializer: type) -> None:
         self.names = (initializer, initializer.__name__)
+
+    def __get__(self, module: BaseModule | None, owner: type | None = None) -> Any:
+        if module is None or 'init_cfg' not in vars(module):
+            raise AttributeError('init_cfg')
+        return vars(module)['init_cfg']
+
+    def __delete__(self, module: BaseModule) -> None:
+        self.__get__(module)
+        self.__set__(module, None)
+        del vars(module)['init_cfg']
 
     def __set__(self, module: BaseModule, init_cfg: Any) -> None:
         attributes = vars(module)

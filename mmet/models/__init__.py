@@ -1,6 +1,5 @@
 """Models that take every size of a curriculum with unchanged parameters."""
 
-from mmet.compat.determinism import mend_position_resizing
 from mmet.compat.vit_init import ViTTruncNormalInit
 
 from .backbones import (
@@ -15,8 +14,6 @@ from .backbones import (
 from .data_preprocessor import CurriculumDataPreprocessor
 from .mae import AdaptiveMAE, AdaptiveMAEDecoder, AdaptiveMAEViT, MAEHOGHead
 from .metaformer_head import MetaFormerClsHead
-
-mend_position_resizing()
 
 __all__ = [
     'AdaptiveHiViT',

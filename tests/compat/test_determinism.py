@@ -1,3 +1,6 @@
+from contextlib import nullcontext
+from unittest import mock
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -43,8 +46,18 @@ def test_the_values_and_gradients_are_torchs(deterministic, options):
     torch.testing.assert_close(*results, rtol=1e-4, atol=1e-5)
 
 
-def test_a_stock_vit_below_its_size_needs_no_context(request):
+def test_a_stock_vit_is_changed_only_inside(deterministic):
     model, images = VisionTransformer(**TINY['VisionTransformer']), torch.randn(1, 3, 96, 96)
+    with deterministic_resizing():
+        assert not resizes_in_backward(model(images)[0])
     assert resizes_in_backward(model(images)[0])
-    request.getfixturevalue('deterministic')
-    assert not resizes_in_backward(model(images)[0])
+
+
+def test_another_librarys_patch_stays_in_force(deterministic, monkeypatch):
+    model = VisionTransformer(**TINY['VisionTransformer'])
+    monkeypatch.setattr(F, 'interpolate', theirs := mock.Mock(wraps=F.interpolate))
+    for context in (nullcontext(), deterministic_resizing()):
+        theirs.reset_mock()
+        with context:
+            model(torch.randn(1, 3, 96, 96))
+        assert theirs.called and F.interpolate is theirs
