@@ -146,6 +146,7 @@ def make_plan(
     *,
     costs: Mapping[int, float] | None = None,
     max_lr_scale: float = math.inf,
+    early_large_batch: int = 1,
 ) -> Plan:
     """Turn a curriculum into steps. The budget is met to within half a step.
 
@@ -156,6 +157,7 @@ def make_plan(
         total_batch_size: The images of one optimizer step, for stages that do not set their own.
         costs: The cost of an image, in any unit, at each of ``curriculum.sizes``. Default: its pixels.
         max_lr_scale: The cap on the square-root LR rule, as a multiple of the peak LR.
+        early_large_batch: A stage whose images cost about 1/n of a full one takes n times the batch, up to this.
     """
     budget = positive_number('max_epochs', budget)
     dataset_size = positive_int('The size of the dataset', dataset_size)
@@ -164,8 +166,8 @@ def make_plan(
     stages: list[PlannedStage] = []
     step, sample, spent, shares = 0, 0, 0.0, 0.0
     for number, stage in enumerate(curriculum.stages, 1):
-        batch = stage.total_batch_size or total_batch_size
         cost = costs[stage.size] / costs[curriculum.final_size]
+        batch = stage.total_batch_size or total_batch_size * max(min(_nearest(1 / cost), early_large_batch), 1)
         step_epochs = batch / dataset_size * (cost if curriculum.share_of == 'compute' else 1)
         shares += stage.share
         target = budget if number == len(curriculum.stages) else budget * shares

@@ -5,10 +5,13 @@ from .hooks.schedulers.stagewise import StagewiseCosineLR
 from .hooks.scheduling import CurriculumParamSchedulerHook
 from .hooks.stretching import StretchedParamSchedulerHook
 from .loop.train_loop import CurriculumTrainLoop
+from .optim.muon import MuonAdamW, MuonHook
 
 __all__ = [
     'CurriculumParamSchedulerHook',
     'CurriculumTrainLoop',
+    'MuonAdamW',
+    'MuonHook',
     'SafeCheckpointHook',
     'StagewiseCosineLR',
     'StretchedParamSchedulerHook',

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ _SINCE = {
 }
 
 
+@cache
 def has_fused_kernel(kind: type, device: str) -> bool:
     """Whether this torch can fuse the optimizer class ``kind`` on this type of device."""
     return (kind, device) in _SINCE and digit_version(torch.__version__)[:2] >= _SINCE[kind, device]
@@ -35,7 +37,7 @@ def can_fuse(model: nn.Module, optimizer: Any) -> bool:
         and not any(group.get(key) for group in groups for key in ('foreach', 'differentiable', 'dampening'))
         and not any(getattr(module, 'sparse', None) is True for module in model.modules())
         and all(
-            has_fused_kernel(type(optimizer), p.device.type) and p.dtype == torch.float32 and _is_dense(p)
+            has_fused_kernel(type(optimizer), p.device.type) and p.dtype == torch.float32 and is_dense(p)
             for group in groups
             for p in group['params']
         )
@@ -54,7 +56,7 @@ class Fused:
                 if key == 'step':
                     state[key] = value.to(parameter.device, torch.float32)
                 elif value is not None:
-                    state[key] = _laid_out_as(parameter, value)
+                    state[key] = laid_out_as(parameter, value)
 
     def undo(self) -> None:
         """Go back to the config's choice of kernel."""
@@ -80,20 +82,20 @@ def _prepare_step(optimizer: Any, args: Any, kwargs: Any) -> None:
             if (grad := parameter.grad) is None:
                 continue
             if grad.stride() != parameter.stride():
-                parameter.grad = _laid_out_as(parameter, grad)
+                parameter.grad = laid_out_as(parameter, grad)
             # Fused SGD would allocate these unfilled, and keep them so if the scaler skips the first step.
             if needs_momentum and optimizer.state[parameter].get('momentum_buffer') is None:
                 optimizer.state[parameter]['momentum_buffer'] = torch.zeros_like(parameter)
 
 
-def _laid_out_as(parameter: Tensor, tensor: Tensor) -> Tensor:
+def laid_out_as(parameter: Tensor, tensor: Tensor) -> Tensor:
     """``tensor`` with the strides of ``parameter``: the kernels walk through both as flat memory."""
     if all(size == 1 or own == wanted for size, own, wanted in zip(tensor.shape, tensor.stride(), parameter.stride())):
         return tensor.as_strided(parameter.shape, parameter.stride())
     return torch.empty_like(parameter).copy_(tensor)
 
 
-def _is_dense(parameter: Tensor) -> bool:
+def is_dense(parameter: Tensor) -> bool:
     """Whether it is an ordinary local tensor, with no gaps in its memory."""
     sharded = hasattr(parameter, 'device_mesh')
     return not sharded and (parameter.is_contiguous() or parameter.is_contiguous(memory_format=torch.channels_last))

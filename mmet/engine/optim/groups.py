@@ -13,7 +13,7 @@ _PER_GROUP = ('base_values', '_last_value', 'min_values')
 # A group's lists that have an entry for each parameter.
 _PER_PARAMETER = ('params', 'param_names')
 # These optimizers treat a parameter alike whatever shares its group. Others need not: some shard or adapt by group.
-_KNOWN_OPTIMIZERS = ('torch.optim.', 'mmpretrain.engine.optimizers.')
+_KNOWN_OPTIMIZERS = ('torch.optim.', 'mmpretrain.engine.optimizers.', 'mmet.engine.optim.')
 
 
 def can_merge(optimizer: Any, schedulers: Iterable[Any]) -> bool:

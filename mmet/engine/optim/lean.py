@@ -15,19 +15,23 @@ from mmet.engine.model_parts import unwrap
 from .fused import Fused, can_fuse
 from .groups import MergedGroups, can_merge
 from .lamb import MultiTensorLamb
+from .muon import MuonAdamW
 
 
 class LeanOptimizer:
     """Merges the groups of a built optimizer, and gives it fused or multi-tensor kernels, where that is safe.
 
     Args:
-        model: The model whose parameters it holds, on its final device.
+        model: The model whose parameters it holds, on its final device, and in its DDP wrapper if it has one.
         optim: The optimizer's wrapper, which is changed in place.
         schedulers: All that have been built on it.
     """
 
     def __init__(self, model: nn.Module, optim: Any, schedulers: Sequence[Any] = ()) -> None:
-        model, optimizer = unwrap(model), optim.optimizer
+        optimizer = optim.optimizer
+        if isinstance(optimizer, MuonAdamW):
+            optimizer.follow(model)
+        model = unwrap(model)
         self._groups = MergedGroups(model, optimizer, schedulers) if can_merge(optimizer, schedulers) else None
         self._fused = Fused(optimizer) if can_fuse(model, optimizer) else None
         if type(optimizer) is Lamb:

@@ -24,6 +24,8 @@ from .preflight import check_stride, measure_costs
 
 # The paper's beta: ET++ matches its baseline on this share of the epochs.
 BUDGET_SHARE = 2 / 3
+# What `early_large_batch=True` multiplies a stage's batch by, at most.
+_EARLY_FACTOR = 4
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class PlanSettings:
     min_size: int | None = None
     max_lr: float | None = None
     baseline_epochs: float | None = None
+    early_large_batch: bool | int = False
 
     @classmethod
     def from_config(cls, cfg: Any) -> PlanSettings:
@@ -87,7 +90,8 @@ class PlanSettings:
             if self.max_lr is not None:
                 cap = positive_number('max_lr', self.max_lr) / peak_lr(optim, auto_scale_lr, batch)
             stages = curriculum if batch == asked else _scale_batches(curriculum, batch / asked, world_size)
-            return make_plan(stages, self.max_epochs, dataset_size, batch, costs=costs, max_lr_scale=cap)
+            options: dict[str, Any] = dict(costs=costs, max_lr_scale=cap, early_large_batch=self._early_factor())
+            return make_plan(stages, self.max_epochs, dataset_size, batch, **options)
 
         with _as_setup_error():
             asked = default_batch if self.total_batch_size is None else self.total_batch_size
@@ -107,6 +111,11 @@ class PlanSettings:
             )
             print_log(message, 'current', logging.WARNING)
         return plan
+
+    def _early_factor(self) -> int:
+        if self.early_large_batch is None or isinstance(self.early_large_batch, bool):
+            return _EARLY_FACTOR if self.early_large_batch else 1
+        return positive_int('early_large_batch, unless it is True or False,', self.early_large_batch)
 
     def baseline(self, plan: Plan) -> float:
         """The epochs of the baseline that the run stands in for."""

@@ -1,0 +1,85 @@
+"""``--optimizer``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from mmengine.config import Config
+
+from mmet.config_tree import find_parts, has_curriculum, require_import, type_name
+from mmet.errors import SetupError
+
+from .budget import world_size_of
+from .lr import configured_lr, set_lr
+
+OPTIMIZERS = ('muon',)
+_MUON = 'MuonAdamW'
+_ADAMS = ('Adam', 'AdamW', 'NAdam', 'RAdam')  # Their LR is the size of a step, as Muon's is.
+_DECOUPLED = ('AdamW', 'Lamb')
+# The paper's AdamW recipe, which stands in for a config that has none.
+_LR, _BATCH, _WEIGHT_DECAY = 4e-3, 4096, 0.05
+# Muon takes AdamW's LR for a run of this many epochs, and more for a shorter one, by the square root.
+_LONG_RUN, _MOST_FACTOR = 300, 4
+_STEPS_AN_EPOCH = 300  # For a loop that counts iterations.
+_FINE_TUNING_SHARE = 0.1
+
+
+def use_optimizer(cfg: Config, name: str) -> Iterator[str]:
+    """Replace the config's optimizer by Muon, at an LR that suits the run. Yield a sentence for each change."""
+    if name not in OPTIMIZERS:
+        raise SetupError(f'--optimizer is one of {", ".join(OPTIMIZERS)}, not {name!r}. Set another in the config.')
+    old = (cfg.get('optim_wrapper') or {}).get('optimizer')
+    if not isinstance(old, dict):
+        raise SetupError('--optimizer replaces optim_wrapper.optimizer, and this config has none, or several.')
+    kind = type_name(old)
+    if kind != _MUON:
+        lr, reason = _choose_lr(cfg, kind)
+        set_lr(cfg, lr, auto_scale=True)
+        decay = old.get('weight_decay')
+        if kind not in _DECOUPLED or decay is None:
+            decay = 0.0 if decay == 0 else _WEIGHT_DECAY
+        cfg.optim_wrapper['optimizer'] = dict(type=_MUON, lr=lr, weight_decay=decay)
+        yield f'{_MUON} replaces {kind}: Muon for the hidden matrices, and AdamW for the rest.'
+        yield f'The peak LR is {lr:g}, unless --lr gives another: {reason}.'
+        if decay != old.get('weight_decay', decay + 1):
+            yield f"The weight decay is {decay:g}. It is decoupled, so {kind}'s does not carry over."
+    if not has_curriculum(cfg) and not find_parts(cfg.get('custom_hooks'), 'MuonHook'):
+        cfg['custom_hooks'] = [*(cfg.get('custom_hooks') or ()), dict(type='MuonHook')]
+    require_import(cfg)
+
+
+def _choose_lr(cfg: Config, kind: str) -> tuple[float, str]:
+    lr, pretrained = configured_lr(cfg), _is_pretrained(cfg)
+    if lr and kind in _ADAMS:
+        base = f"the config's {lr:g}"
+    else:
+        batch = _batch_of_lr(cfg)
+        lr = _rounded(_LR * math.sqrt(batch / _BATCH) * (_FINE_TUNING_SHARE if pretrained else 1))
+        base = f'the {lr:g} that suits AdamW at a batch of {batch:g}'
+    if pretrained:
+        return lr, f'{base}, since the weights are pretrained'
+    loop = cfg.get('train_cfg') or {}
+    epochs = loop.get('max_epochs') or loop.get('max_iters', math.inf) / _STEPS_AN_EPOCH
+    factor = _rounded(min(max(math.sqrt(_LONG_RUN / epochs), 1), _MOST_FACTOR))
+    if factor == 1:
+        return lr, base
+    return float(f'{lr * factor:.6g}'), f'{factor:g} times {base}, for a run of this length'
+
+
+def _batch_of_lr(cfg: Config) -> float:
+    """The total batch for which the config's LR is written."""
+    if (cfg.get('auto_scale_lr') or {}).get('enable'):
+        return cfg.auto_scale_lr['base_batch_size']
+    of_a_rank = cfg.train_dataloader.get('batch_size', 1) * cfg.optim_wrapper.get('accumulative_counts', 1)
+    return cfg.train_cfg.get('total_batch_size') or of_a_rank * world_size_of(cfg)
+
+
+def _is_pretrained(cfg: Config) -> bool:
+    backbone = cfg.model.get('backbone') or {}
+    named = any(part.get('pretrained') for part in (cfg.model, backbone))
+    return bool(named or find_parts(cfg.model, 'Pretrained') or (cfg.get('load_from') and not cfg.get('resume')))
+
+
+def _rounded(value: float) -> float:
+    return float(f'{value:.2g}')

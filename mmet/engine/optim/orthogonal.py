@@ -1,0 +1,119 @@
+"""Muon's Newton-Schulz iteration, on all matrices of one shape at once, and shared among the ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import groupby
+
+import torch
+from torch import Tensor, distributed
+
+# Each row maps a singular value s to a s + b s³ + c s⁵, and the five take nearly all of (0, 1] close to 1.
+# They are those of modded-nanogpt, which timm calls 'quintic'.
+_POLYNOMIALS = (
+    (4.0848, -6.8946, 2.9270),
+    (3.9505, -6.3029, 2.6377),
+    (3.7418, -5.5913, 2.3037),
+    (2.8769, -3.1427, 1.2046),
+    (2.8366, -3.0525, 1.2012),
+)
+_SMALLEST_NORM = 1e-12
+
+
+class Orthogonaliser:
+    """A float32 workspace with a tensor like each of ``weights``, which `run` orthogonalises in place.
+
+    A tensor is the matrix with a row for each output channel, as it lies in memory. Channels-last only permutes the
+    columns, which changes nothing. All views are made here, so that `run` is little but its products.
+
+    Args:
+        weights: Tensors on one device.
+        dtype: The precision of the iteration.
+        ranks: A process group that holds the same values on each rank. Each then works on its share of the matrices.
+
+    Attributes:
+        tensors: The workspace, by weight.
+        rows: The same memory, with a row for each rank.
+    """
+
+    def __init__(self, weights: Sequence[Tensor], dtype: torch.dtype, ranks: distributed.ProcessGroup | None) -> None:
+        self._ranks = ranks
+        rank, count = (0, 1) if ranks is None else (ranks.rank(), ranks.size())
+        shapes = [(len(weight), weight.numel() // len(weight)) for weight in weights]
+        shares = _share_out(shapes, count)
+        width = max(sum(weights[index].numel() for index in share) for share in shares)
+        self.rows = weights[0].new_zeros(count, width, dtype=torch.float32)
+        # What the ranks exchange has the iteration's precision, which loses nothing.
+        self._results = self.rows if ranks is None else torch.zeros_like(self.rows, dtype=dtype)
+        self._result_rows = list(self._results)
+        self._own_results = self._result_rows[rank]
+
+        starts = {}
+        for row, share in enumerate(shares):
+            start = row * width
+            for index in share:
+                starts[index], start = start, start + weights[index].numel()
+        self.tensors = [
+            self.rows.as_strided(weight.shape, _strides(weight), starts[index]) for index, weight in enumerate(weights)
+        ]
+
+        self._stacks = []
+        for _, alike in groupby(shares[rank], key=lambda index: sorted(shapes[index])):
+            sources, targets = [], []
+            for (height, length), run in groupby(alike, key=shapes.__getitem__):
+                indices = list(run)
+                # A tall matrix is iterated as its transpose, with the wide ones of that shape.
+                strides = (height * length, *((length, 1) if height <= length else (1, length)))
+                view = (len(indices), *sorted((height, length))), strides, starts[indices[0]]
+                sources.append(self.rows.as_strided(*view))
+                targets.append(self._results.as_strided(*view))
+            self._stacks.append(_Stack(sources, targets, dtype))
+
+    def run(self) -> None:
+        """Replace each matrix by a nearly orthogonal one with its singular vectors, whose entries' RMS is about 1."""
+        for stack in self._stacks:
+            stack.run()
+        if self._ranks is not None:
+            distributed.all_gather(self._result_rows, self._own_results.clone(), self._ranks)
+            self.rows.copy_(self._results)
+
+
+class _Stack:
+    """Batches of wide matrices of one shape, and the two buffers between which the iteration goes to and fro."""
+
+    def __init__(self, sources: list[Tensor], targets: list[Tensor], dtype: torch.dtype) -> None:
+        self._sources, self._targets = sources, targets
+        counts = [len(source) for source in sources]
+        buffers = sources[0].new_empty(2, sum(counts), *sources[0].shape[1:], dtype=dtype)
+        self._buffers = [(buffer, buffer.mT) for buffer in buffers]
+        self._first, self._last = buffers[0].split(counts), buffers[len(_POLYNOMIALS) % 2].split(counts)
+        self._scale = buffers.shape[-1] ** 0.5
+
+    def run(self) -> None:
+        for source, first in zip(self._sources, self._first):
+            norms = torch.linalg.vector_norm(source, dim=(1, 2), keepdim=True)
+            torch.div(source, norms.clamp_(min=_SMALLEST_NORM), out=first)
+        (x, transposed), spare = self._buffers
+        for number, (a, b, c) in enumerate(_POLYNOMIALS, 1):
+            scale = self._scale if number == len(_POLYNOMIALS) else 1
+            gram = torch.bmm(x, transposed)
+            torch.baddbmm(
+                x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a * scale, alpha=scale, out=spare[0]
+            )
+            (x, transposed), spare = spare, (x, transposed)
+        torch._foreach_copy_(self._targets, self._last)
+
+
+def _share_out(shapes: Sequence[tuple[int, int]], ranks: int) -> list[list[int]]:
+    """Each rank's matrices, by shape. The costliest go first, each to the rank that has the least to do."""
+    costs = [min(shape) ** 2 * (2 * max(shape) + min(shape)) for shape in shapes]
+    shares: list[list[int]] = [[] for _ in range(ranks)]
+    for index in sorted(range(len(shapes)), key=lambda index: (-costs[index], sorted(shapes[index]), shapes[index])):
+        min(shares, key=lambda share: sum(costs[other] for other in share)).append(index)
+    return shares
+
+
+def _strides(weight: Tensor) -> tuple[int, ...]:
+    """The weight's own strides, which the multi-tensor kernels need, if they keep each output channel together."""
+    strides = torch.empty_like(weight, device='meta').stride()
+    return strides if strides[0] == weight.numel() // len(weight) else torch.empty(weight.shape, device='meta').stride()
