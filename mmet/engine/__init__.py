@@ -1,6 +1,8 @@
 """Loops, hooks and launching."""
 
 from .checkpoints.hook import SafeCheckpointHook
+from .finetune.hook import SolveHeadHook
+from .finetune.rates import FineTuningOptimWrapperConstructor
 from .hooks.schedulers.stagewise import StagewiseCosineLR
 from .hooks.scheduling import CurriculumParamSchedulerHook
 from .hooks.stretching import StretchedParamSchedulerHook
@@ -10,9 +12,11 @@ from .optim.muon import MuonAdamW, MuonHook
 __all__ = [
     'CurriculumParamSchedulerHook',
     'CurriculumTrainLoop',
+    'FineTuningOptimWrapperConstructor',
     'MuonAdamW',
     'MuonHook',
     'SafeCheckpointHook',
+    'SolveHeadHook',
     'StagewiseCosineLR',
     'StretchedParamSchedulerHook',
 ]
