@@ -6,14 +6,14 @@ import logging
 import os
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from mmengine.logging import MMLogger
+
+from mmet.compat.log_routing import intercepted_logs
 
 Show = Callable[[logging.Handler, logging.LogRecord], None]
 
@@ -53,9 +53,7 @@ def routed_logs(show: Show, verbose: bool) -> Iterator[None]:
         notice = issubclass(category, (DeprecationWarning, PendingDeprecationWarning, FutureWarning))
         MMLogger.get_current_instance().warning(text, extra=dict(origin='mmet.' if ours else '', notice=notice))
 
-    # The Runner makes its logger, and prints the environment and the config, before any hook exists.
-    loggers = mock.patch.object(MMLogger, 'callHandlers', call_handlers)
-    with loggers, mock.patch.object(warnings, 'showwarning', log_warning):
+    with intercepted_logs(call_handlers, log_warning):
         yield
 
 

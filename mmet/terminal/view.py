@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 from rich.console import Console
 from rich.live import Live
 from rich.progress_bar import ProgressBar
@@ -72,11 +73,11 @@ class TrainingView(Hook):
         else:
             print(text, flush=True)
 
-    def before_run(self, runner: Any) -> None:
+    def before_run(self, runner: Runner) -> None:
         if self._in_terminal:
             self.say(describe_data(runner))
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         if not self._in_terminal:
             return
         if not hasattr(runner.train_loop, 'plan'):  # The curriculum's loop logs its own.
@@ -89,7 +90,7 @@ class TrainingView(Hook):
         self._live.start()
         self._draw('starting')
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if not self._due():
             return
         hub = runner.message_hub
@@ -114,11 +115,11 @@ class TrainingView(Hook):
             self._eta = f'ETA {timedelta(seconds=round(eta))}'
         self._draw(*fields)
 
-    def after_val_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_val_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self._due():
             self._draw(f'validating {(batch_idx + 1) / len(runner.val_dataloader):.0%}')
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
         if not self._in_terminal or self._verbose:
             return
         loop = runner.train_loop
@@ -127,7 +128,7 @@ class TrainingView(Hook):
         size = f'  size {loop.val_size}' if hasattr(loop, 'val_size') else ''
         self.say(f'{where}{size}  {format_metrics(metrics or {})}')
 
-    def after_train(self, runner: Any) -> None:
+    def after_train(self, runner: Runner) -> None:
         self._live.stop()
 
     def _due(self) -> bool:
@@ -157,7 +158,7 @@ def _is_news(origin: str) -> bool:
     return origin.startswith('mmet.') and not origin.startswith(_SHOWN_ANYWAY)
 
 
-def describe_data(runner: Any) -> str:
+def describe_data(runner: Runner) -> str:
     """The numbers of images, and the first classes with their words."""
     dataset = runner.train_dataloader.dataset
     text = f'Data: {len(dataset):,} training'

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mmengine.hooks import CheckpointHook, Hook
-from mmengine.runner import BaseLoop
+from mmengine.runner import BaseLoop, Runner
 from mmpretrain.models import ImageClassifier
 
 from mmet.config_tree import is_known
@@ -21,7 +21,7 @@ from .validation import try_validation
 
 
 @contextmanager
-def checking_first(runner: Any) -> Iterator[None]:
+def checking_first(runner: Runner) -> Iterator[None]:
     """Put this around ``runner.train()`` or ``runner.test()``.
 
     The data and the validation are tried before the first step, and any error until that step is over becomes
@@ -41,7 +41,7 @@ class FirstChecksHook(Hook):
     priority = 'HIGH'  # After the run's state is in the message hub, and before users' hooks start to watch.
     stepped = False
 
-    def before_run(self, runner: Any) -> None:
+    def before_run(self, runner: Runner) -> None:
         _check_checkpoint_arguments(runner)
         model = unwrap(runner.model)
         head = getattr(model, 'head', None)
@@ -56,14 +56,14 @@ class FirstChecksHook(Hook):
             if is_plain and isinstance(count, int) and count > 1 and all(is_known(type(m)) for m in metrics):
                 check_labels(dataset, f'{split}_dataloader', count)
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         try_validation(runner)
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         self.stepped = True
 
 
-def _check_checkpoint_arguments(runner: Any) -> None:
+def _check_checkpoint_arguments(runner: Runner) -> None:
     """CheckpointHook takes any argument, and hands those that it does not know to the first save."""
     known = {*inspect.signature(runner.save_checkpoint).parameters}
     for hook in runner.hooks:

@@ -1,37 +1,42 @@
-"""From the exception that a mistake in a config causes, deep in some library, to the entry that is wrong."""
+"""From the exception that a mistake in a config causes, deep in some library, to the entry that is wrong.
+
+The config is compared with the registries and with its classes' signatures, and the traceback with their methods.
+"""
 
 from __future__ import annotations
 
 import difflib
 import inspect
-import os
 import re
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from types import FrameType
+from pathlib import Path
 from typing import Any
 
+import mmengine.registry
+import mmpretrain.registry
 import torch
 from mmengine.config import Config
-from mmengine.hooks import Hook
 from mmengine.registry import LOOPS, Registry
 from mmengine.runner import EpochBasedTrainLoop, TestLoop, ValLoop
 from torch.utils.data import DataLoader
 
 from mmet.config_tree import LOADERS, LOOP, is_known, parts_of, settings_of, type_name
 from mmet.curriculum import CurriculumError
+from mmet.datasets.loading.infobatch import InfoBatch
 from mmet.errors import MmetError, SetupError
 
-#: What a Runner makes of the entries that need no `type`.
-_UNTYPED = dict.fromkeys(LOADERS, DataLoader) | dict(train_cfg=EpochBasedTrainLoop, val_cfg=ValLoop, test_cfg=TestLoop)
-_UNEXPECTED = re.compile(r"unexpected keyword argument '([^']+)'")
-_MOST_CHARACTERS = 400
+#: What becomes of the entries that need no `type`.
+_UNTYPED = dict.fromkeys(LOADERS, DataLoader) | {'train_cfg.infobatch': InfoBatch}
+_UNTYPED |= dict(train_cfg=EpochBasedTrainLoop, val_cfg=ValLoop, test_cfg=TestLoop)
+#: The splits share their classes. These functions, in a traceback, tell that it is not about training.
+_SPLITS = dict(build_val_loop='val_', try_validation='val_', test='test_')
 
 
 @contextmanager
 def explaining_mistakes(cfg: Config, doing: str = '', active: Callable[[], bool] = lambda: True) -> Iterator[None]:
-    """Turn what goes wrong inside into a `SetupError` that names the entry of ``cfg``. The cause is chained.
+    """Turn what ``cfg`` causes inside into a `SetupError` that names the entry. A fault of mmet's stays as it is.
 
     Args:
         cfg: The config that is being built or tried.
@@ -43,38 +48,38 @@ def explaining_mistakes(cfg: Config, doing: str = '', active: Callable[[], bool]
     except (MmetError, MemoryError, BrokenPipeError, torch.cuda.OutOfMemoryError):
         raise
     except Exception as error:
-        if not active() or _is_a_hooks_signal(error):
+        if not (message := active() and explain(cfg, error)):
             raise
-        raise SetupError(f'{doing} {explain(cfg, error)}'.strip()) from error
+        raise SetupError(f'{doing} {message}'.strip()) from error
 
 
-def explain(cfg: Config, error: Exception) -> str:
-    """Say which entry of ``cfg`` raised ``error``, and what to change where the error tells."""
+def explain(cfg: Config, error: Exception) -> str | None:
+    """Say which entry of ``cfg`` raised ``error``, and what to change where the error tells; None if none did."""
+    text = str(error.args[0]) if isinstance(error, KeyError) and error.args else str(error)
+    functions = [frame.name for frame in traceback.extract_tb(error.__traceback__)]
+    split = next((_SPLITS[name] for name in functions if name in _SPLITS), 'train_')
+    parts = dict(sorted(parts_of(settings_of(cfg)), key=lambda item: not item[0].startswith(split)))
     if isinstance(error, CurriculumError):
-        return str(error)
-    if isinstance(error, ValueError) and (group := re.match(r'(.+) should be either all None', str(error))):
-        return f'The config needs all of {group[1]}, or none of them.'
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][::-1]
-    parts = dict(parts_of(settings_of(cfg)))
-    building = next((frame.f_locals for frame in frames if frame.f_code.co_name.endswith('_from_cfg')), {})
-    given = building.get('cfg') if isinstance(building.get('cfg'), dict) else None
-    path = _path_of(given, parts) if given else None
-    if isinstance(error, TypeError) and (argument := _UNEXPECTED.search(str(error))):
-        holders = [place for place, part in parts.items() if argument[1] in part]
-        if holders:
-            path = path if path in holders else holders[0]
-            called = _called_class(error, frames[0])
-            kind = building.get('obj_cls') if given and argument[1] in given else _UNTYPED.get(path, called)
-            return unknown_argument(_name(path, parts[path]), kind, argument[1])
-    if given and isinstance(error, KeyError) and 'registry' in building:
-        if 'type' not in given and 'must contain the key "type"' in str(error):
-            return f'{path or given} has no `type`. Give it one, or correct its name.'
-        if re.search(r'is not in the \S+ registry', str(error)):
-            return _unknown_type(path, str(given.get('type')), building['registry'])
-    path = path or _running_part(frames, parts)
-    where = f'{_name(path, parts[path])} fails' if path else 'The config cannot be used'
-    file = _image(frames) or (path and parts[path].get('ann_file'))
-    return f'{where}{f" on {file}" if file else ""}: {_reason(error, frames)}.{_advice(frames, path)}'
+        return text
+    if found := re.match(r'(.+) should be either all None', text):
+        return f'The config needs all of {found[1]}, or none of them.'
+    if found := re.match(r'(\S+) is not in the (?:\S+::)?(.+) registry', text):
+        path = next((path for path, part in parts.items() if part.get('type') == found[1]), 'The config')
+        names = (name for registry in _registries() if registry.name == found[2] for name in registry.module_dict)
+        hint = f'{did_you_mean(found[1], names)} For a class of your own, list its module in custom_imports.'
+        return f'{path} has the unknown type {found[1]!r}. {hint.strip()}'
+    for path, part in parts.items():
+        if 'must contain the key "type"' in text and f'but got {part}' in text:
+            return f'{path} has no `type`. Give it one, or correct its name.'
+    if found := re.search(r"unexpected keyword argument '([^']+)'", text):
+        holders = [(path, kind) for path, part in parts.items() if found[1] in part for kind in _classes(path, part)]
+        for path, kind in sorted(holders, key=lambda holder: holder[1] is object):
+            if found[1] not in arguments_of(kind):
+                return unknown_argument(_name(path, parts[path]), kind, found[1])
+    if 'call_hook' in functions and type(error).__module__ != 'builtins':
+        return None  # A hook may end a run with an exception of its own for the caller, as tuning libraries do.
+    # The Runner raises a hook's TypeError anew.
+    return _failure(functions[-1:] == ['call_hook'] and error.__context__ or error, parts)
 
 
 def unknown_argument(where: str, kind: Any, argument: str) -> str:
@@ -104,44 +109,58 @@ def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     return f'Did you mean `{by_lower[close[0]]}`?' if close else ''
 
 
-def _is_a_hooks_signal(error: Exception) -> bool:
-    """A hook may end a run with an exception of its own for the caller to catch, as tuning libraries do."""
-    owners = (frame.f_locals.get('self') for frame, _ in traceback.walk_tb(error.__traceback__))
-    in_own_hook = any(isinstance(owner, Hook) and not is_known(type(owner)) for owner in owners)
-    return in_own_hook and type(error).__module__ != 'builtins'
+def _failure(error: BaseException, parts: dict[str, dict[str, Any]]) -> str | None:
+    """Blame the innermost entry that was at work, unless the code that went wrong is mmet's."""
+    owners: dict[Any, dict[str, str]] = {}  # For the code of each method: its package, by the entries that have it.
+    for path, part in parts.items():
+        for base in (base for kind in _classes(path, part) for base in kind.__mro__):
+            for method in filter(inspect.isfunction, vars(base).values()):
+                owners.setdefault(getattr(inspect.unwrap(method), '__code__', None), {})[path] = base.__module__
+    path, modules = '', []
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        entries, module = owners.get(frame.f_code, {}), frame.f_globals.get('__name__', '')
+        if len({type_name(parts[entry]) for entry in entries}) == 1:
+            path, module = next(iter(entries.items()))
+        elif not module.startswith('mm'):
+            continue  # What torch or NumPy refuses is its caller's fault.
+        modules.append(module)
+    text, last = ' '.join(str(error).split())[:400], traceback.extract_tb(error.__traceback__)[-1]
+    ours = not modules or modules[-1].startswith('mmet.')
+    reason = f'{type(error).__name__}: {text.rstrip(".") or f"`{last.line}`"}'
+    if files := re.findall(r'File "(.+)", line', str(error)):  # A worker's traceback.
+        ours, reason = Path(__file__).parents[2] in Path(files[-1]).parents, str(error).strip().splitlines()[-1]
+    elif isinstance(error, OSError) and error.filename:
+        problem = ' does not exist' if isinstance(error, FileNotFoundError) else f': {error.strerror}'
+        ours, reason = False, f'{Path(str(error.filename)).absolute()}{problem}'
+    elif not (path and all(map(is_known, _classes(path, parts[path])))) or path == 'train_cfg':
+        reason += f' (at {last.filename}:{last.lineno})'
+    if not (advice := _advice(text, path, parts)) and ours:
+        return None
+    where = f'{_name(path, parts[path])} fails' if path else 'The config cannot be used'
+    file = path and parts[path].get('ann_file')
+    return f'{where}{f" on {file}" if file else ""}: {reason.rstrip(".")}.{advice}'
 
 
-def _called_class(error: TypeError, caller: FrameType) -> Any:
-    """From Python 3.10 on, the message starts with the name of the class."""
-    return caller.f_globals.get(str(error).partition('.')[0])
+def _advice(text: str, path: str, parts: dict[str, dict[str, Any]]) -> str:
+    if path == 'model.backbone' and 'to have 1 channels, but got 3' in text:
+        return " For one channel, give each pipeline's loader color_type='grayscale', and one `mean` and `std`."
+    if path != 'model.head' or not (given := re.search(r'cannot be multiplied \((\d+)x(\d+)', text)):
+        return ''
+    if 'model.neck' not in parts and int(given[1]) >= 4 * int(given[2]):  # Far more rows than a batch has.
+        return ' It gets a feature map: pool it, with model.neck.type=GlobalAveragePooling.'
+    return f' Set model.head.in_channels={given[2]}.'
 
 
-def _unknown_type(path: str | None, name: str, registry: Registry | None) -> str:
-    known: set[str] = set()
-    while registry is not None:
-        known |= set(registry.module_dict)
-        registry = registry.parent
-    hint = f'{did_you_mean(name, known)} For a class of your own, list its module in custom_imports.'
-    return f'{path or "The config"} has the unknown type {name!r}. {hint.strip()}'
+def _registries() -> list[Registry]:
+    found = [*vars(mmengine.registry).values(), *vars(mmpretrain.registry).values()]
+    return [own for top in found if isinstance(top, Registry) for own in (top, *top.children.values())]
 
 
-def _path_of(given: dict[str, Any], parts: dict[str, dict[str, Any]]) -> str | None:
-    """The entry that is being built. Its owner may have added or replaced some arguments."""
-
-    def differences(path: str) -> int:
-        return sum(repr(parts[path].get(key)) != repr(given.get(key)) for key in {*parts[path], *given})
-
-    alike = [path for path, part in parts.items() if path and type_name(part) == type_name(given)]
-    if 'type' not in given:
-        alike = [path for path in alike if not differences(path)]
-    return min(alike, key=differences, default=None)
-
-
-def _running_part(frames: list[FrameType], parts: dict[str, dict[str, Any]]) -> str | None:
-    """The entry whose object is the innermost one in the traceback."""
-    paths = {type_name(part): path for path, part in reversed(parts.items())}
-    names = (kind.__name__ for frame in frames for kind in type(frame.f_locals.get('self')).__mro__)
-    return next((paths[name] for name in names if name in paths), None)
+def _classes(path: str, part: dict[str, Any]) -> list[type]:
+    """What an entry may be built as: toolboxes share names. ``object`` stands for what is not known."""
+    named = (registry.module_dict.get(type_name(part)) for registry in _registries())
+    found = [part['type'], *named] if 'type' in part else [_UNTYPED.get(path)]
+    return list(dict.fromkeys(filter(inspect.isclass, found))) or [object]
 
 
 def _name(path: str, part: dict[str, Any]) -> str:
@@ -149,35 +168,3 @@ def _name(path: str, part: dict[str, Any]) -> str:
         return path
     owner, _, last = path.rpartition('.')  # A flag may have moved the steps of a pipeline, so an index would mislead.
     return f'{type_name(part)} in {owner}' if last.isdigit() else f'{path} ({type_name(part)})'
-
-
-def _image(frames: list[FrameType]) -> str:
-    samples = (frame.f_locals.get(name) for frame in frames for name in ('results', 'data_info'))
-    return next((str(s['img_path']) for s in samples if isinstance(s, dict) and 'img_path' in s), '')
-
-
-def _reason(error: Exception, frames: list[FrameType]) -> str:
-    if isinstance(error, FileNotFoundError) and error.filename:
-        return f'{os.path.abspath(error.filename)} does not exist'
-    text = str(error).strip()
-    if 'Original Traceback' in text:  # From a worker.
-        return text.splitlines()[-1].rstrip('.')
-    last = traceback.extract_tb(error.__traceback__)[-1]
-    text = ' '.join(text.split())[:_MOST_CHARACTERS].rstrip('.') or f'`{last.line}`'
-    package = frames[0].f_globals.get('__name__', '').partition('.')[0]
-    # For code of the user's own, or ours, the line is the clue.
-    theirs = package != 'mmet' and (package == 'torch' or is_known(frames[0].f_locals.get('self')))
-    return f'{type(error).__name__}: {text}' + ('' if theirs else f' (at {last.filename}:{last.lineno})')
-
-
-def _advice(frames: list[FrameType], path: str | None) -> str:
-    layer, given = frames[0].f_locals.get('self'), frames[0].f_locals.get('input')
-    if isinstance(given, torch.Tensor) and isinstance(layer, torch.nn.Conv2d) and path == 'model.backbone':
-        if (layer.in_channels, *given.shape[1:2]) == (1, 3):
-            return " For one channel, give each pipeline's loader color_type='grayscale', and one `mean` and `std`."
-        return ''
-    if path != 'model.head' or not isinstance(layer, torch.nn.Linear) or not isinstance(given, torch.Tensor):
-        return ''
-    if given.ndim != 2:
-        return ' It gets a feature map: pool it, with model.neck.type=GlobalAveragePooling.'
-    return '' if given.shape[1] == layer.in_features else f' Set model.head.in_channels={given.shape[1]}.'

@@ -13,10 +13,11 @@ import torch
 from mmengine.evaluator import BaseMetric, DumpResults, Evaluator
 from mmengine.hooks import CheckpointHook, EarlyStoppingHook
 from mmengine.model import is_model_wrapper
-from mmengine.runner import ValLoop
+from mmengine.runner import Runner, ValLoop
 from mmengine.structures import BaseDataElement
 from mmpretrain.models import BaseClassifier
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
 
 from mmet.config_tree import is_known
 from mmet.engine.model_parts import unwrap
@@ -31,7 +32,7 @@ _FEW = 8
 _MANY = 256
 
 
-def try_validation(runner: Any) -> None:
+def try_validation(runner: Runner) -> None:
     """Refuse a validation whose pipeline, model or metrics fail, or that lacks a score which a hook waits for."""
     loop, model = runner.val_loop, unwrap(runner.model)
     if not isinstance(loop, ValLoop) or not is_known(type(loop)):
@@ -47,7 +48,7 @@ def try_validation(runner: Any) -> None:
             _check_watched_scores(runner, names)
 
 
-def _batches(loader: Any, count: int) -> Iterator[Any]:
+def _batches(loader: DataLoader, count: int) -> Iterator[Any]:
     """Batches of ``count`` images from all over the dataset. The loader's workers are not started."""
     size = min(loader.batch_size or 1, _FEW)
     rows = np.linspace(0, len(loader.dataset) - 1, min(count, len(loader.dataset)), dtype=int).tolist()
@@ -64,7 +65,7 @@ def _batches(loader: Any, count: int) -> Iterator[Any]:
             ) from error
 
 
-def _score_names(runner: Any, model: Any) -> list[str] | None:
+def _score_names(runner: Runner, model: BaseClassifier) -> list[str] | None:
     """The names of the scores; None if a metric could not be tried."""
     loop = runner.val_loop
     metrics = [metric for metric in loop.evaluator.metrics if not isinstance(metric, DumpResults)]
@@ -83,7 +84,7 @@ def _score_names(runner: Any, model: Any) -> list[str] | None:
             # An untrained model may never predict some class, and a metric may divide by that count.
             if not own or (count >= len(loop.dataloader.dataset) and not isinstance(error, ArithmeticError)):
                 raise
-            problem = explain(runner.cfg, error)
+            problem = explain(runner.cfg, error) or repr(error)
     runner.logger.warning(f'Validation may fail after the first epoch, as it does on a trial. {problem}')
     return None
 
@@ -113,7 +114,7 @@ def _on_cpu(value: Any) -> Any:
     return value.cpu() if isinstance(value, (torch.Tensor, BaseDataElement)) else value
 
 
-def _check_watched_scores(runner: Any, names: Collection[str]) -> None:
+def _check_watched_scores(runner: Runner, names: Collection[str]) -> None:
     if any(not is_known(type(hook)) and not is_known(type(hook).after_val_epoch) for hook in runner.hooks):
         return  # A hook of the user's own may add scores.
     watched: list[tuple[str, str]] = []
@@ -130,6 +131,6 @@ def _check_watched_scores(runner: Any, names: Collection[str]) -> None:
             raise SetupError(f'{where} is {name!r}, which validation does not give. Use one of {", ".join(names)}.')
 
 
-def _is_the_models_loss(runner: Any, name: str) -> bool:
+def _is_the_models_loss(runner: Runner, name: str) -> bool:
     """A model of the user's own may add its losses to the scores."""
     return 'loss' in name and not is_known(type(unwrap(runner.model)))

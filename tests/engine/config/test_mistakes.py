@@ -3,12 +3,14 @@
 import json
 import re
 
+import numpy as np
 import pytest
 from mmengine.config import Config, DictAction
 from mmengine.evaluator import BaseMetric
 from mmpretrain.registry import METRICS, TRANSFORMS
 
 from mmet.cli import main
+from mmet.engine.checks.validation import _on_cpu
 from mmet.engine.config.cfg_options import apply_options
 from mmet.engine.config.reading import load_config
 from mmet.errors import SetupError
@@ -175,6 +177,23 @@ def test_an_error_after_the_first_step_keeps_its_traceback(here, monkeypatch):
     monkeypatch.setattr(Mishap, 'after_train_epoch', lambda hook, runner: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         train(write_config(here), {'custom_hooks': [dict(type='Mishap', at=-1)]})
+
+
+@pytest.mark.parametrize(
+    'target, fault',
+    [
+        ('mmet.engine.checks.hook.check_files', lambda *_: {}['slip']),
+        ('mmet.engine.checks.hook.try_validation', lambda runner: np.stack([])),
+        ('mmet.engine.checks.hook.try_validation', lambda: None),  # The Runner raises a hook's TypeError anew.
+        ('mmet.engine.checks.validation._on_cpu', lambda value: _on_cpu(value, slip=1)),
+        ('mmet.datasets.transforms.loading.open_image', lambda *_: None),
+    ],
+)
+def test_a_fault_of_our_own_keeps_its_traceback(here, monkeypatch, target, fault):
+    monkeypatch.setattr(target, fault)
+    with pytest.raises((KeyError, ValueError, TypeError, AttributeError)) as caught:
+        train(write_config(here, "test_pipeline[0] = dict(type='LoadImage')"), curriculum='et++')
+    assert not isinstance(caught.value, SetupError)
 
 
 def test_nested_loop_options_reach_the_new_loop(here):

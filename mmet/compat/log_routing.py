@@ -1,0 +1,24 @@
+"""Seeing what mmengine logs, and Python's warnings, before a Runner's logger exists."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from unittest import mock
+
+from mmengine.logging import MMLogger
+
+
+@contextmanager
+def intercepted_logs(
+    on_record: Callable[[MMLogger, logging.LogRecord], None], on_warning: Callable[..., None]
+) -> Iterator[None]:
+    """Inside, these take the place of every `MMLogger`'s handlers, and of ``warnings.showwarning``.
+
+    The Runner makes its logger, and prints the environment and the config, before any hook exists. Remove when it
+    takes a logger or handlers from its caller.
+    """
+    with mock.patch.object(MMLogger, 'callHandlers', on_record), mock.patch.object(warnings, 'showwarning', on_warning):
+        yield
