@@ -1,10 +1,12 @@
-"""The cores that one rank really has, and the loader's workers that they can run."""
+"""What the launcher and the machine say of this process: its rank, and the cores that it really has."""
 
 from __future__ import annotations
 
 import math
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from logging import Logger
 from pathlib import Path
 from typing import Any
 
@@ -29,22 +31,37 @@ def rank_and_world_size(launcher: str) -> tuple[int, int]:
     return int(os.environ.get(rank, 0)), int(os.environ.get(world_size, 1))
 
 
+def is_first_rank() -> bool:
+    """Whether this process is the one that speaks, under whichever launcher, even before the process group exists."""
+    return next((os.environ[rank] for rank, _ in _VARIABLES.values() if rank in os.environ), '0') == '0'
+
+
+def ranks_on_node() -> int:
+    """The ranks that share this machine, as far as the launcher tells."""
+    counts = map(_number, ('LOCAL_WORLD_SIZE', 'OMPI_COMM_WORLD_LOCAL_SIZE', 'SLURM_NTASKS_PER_NODE'))
+    return int(next(filter(math.isfinite, counts), 1))
+
+
+def usable_cores(pid: int = 0) -> int:
+    """The cores that a process, by default this one, may run on."""
+    with suppress(AttributeError, OSError):
+        return len(os.sched_getaffinity(pid))
+    return os.cpu_count() or 1
+
+
 def cores_of_rank() -> int:
     """This rank's share of the node, under its affinity, Slurm, a container's quota and the ranks beside it."""
-    own = _allowed(0)
+    own, ranks = usable_cores(), ranks_on_node()
     if 'LOCAL_WORLD_SIZE' in os.environ:  # torchrun's ranks share its cores, or those of its Slurm task.
-        ranks = _number('LOCAL_WORLD_SIZE')
-        share = min(max(_allowed(os.getppid()), own), _number('SLURM_CPUS_PER_TASK')) / ranks
+        share = min(max(usable_cores(os.getppid()), own), _number('SLURM_CPUS_PER_TASK')) / ranks
     elif 'SLURM_CPUS_PER_TASK' in os.environ:
         ranks, share = 1, _number('SLURM_CPUS_PER_TASK')
     else:
-        ranks = min(_number('OMPI_COMM_WORLD_LOCAL_SIZE'), _number('SLURM_NTASKS_PER_NODE'))
-        ranks = 1 if math.isinf(ranks) else ranks
         share = (os.cpu_count() or 1) / ranks
     return max(1, int(min(own, share, _quota() / ranks)))
 
 
-def with_fitted_workers(loader: Any, name: str, logger: Any) -> Any:
+def with_fitted_workers(loader: Any, name: str, logger: Logger) -> Any:
     """The config of a loader, with no more workers than this rank has cores."""
     cores = cores_of_rank()
     if not isinstance(loader, dict) or not isinstance(loader.get('num_workers'), int) or loader['num_workers'] <= cores:
@@ -56,10 +73,26 @@ def with_fitted_workers(loader: Any, name: str, logger: Any) -> Any:
     return {**loader, 'num_workers': cores}
 
 
-def _allowed(pid: int) -> int:
-    with suppress(AttributeError, OSError):
-        return len(os.sched_getaffinity(pid))
-    return os.cpu_count() or 1
+@contextmanager
+def cores_of_one_rank(world_size: int, gpus: int) -> Iterator[None]:
+    """Keep to one rank's share of the cores, on nodes like this one: with a rank for each GPU, or for each core."""
+    if world_size == 1 or not hasattr(os, 'sched_setaffinity'):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    ranks = min(world_size, gpus or len(cores))
+    os.sched_setaffinity(0, sorted(cores, key=_siblings)[: max(len(cores) // ranks, 1)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def _siblings(core: int) -> str:
+    """Equal for the hyperthreads of one core. A share of half-cores with idle twins would flatter the loader."""
+    with suppress(OSError):
+        return Path(f'/sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list').read_text()
+    return ''
 
 
 def _number(variable: str) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from mmengine.dist import all_gather_object
 from mmengine.hooks import EMAHook
+from mmengine.runner import Runner
 from mmengine.runner.amp import autocast
 
 from mmet.config_tree import dicts_in
@@ -51,7 +52,7 @@ class Probe:
     probe at once, so they contend for the cores and exchange gradients as they will in the run.
     """
 
-    def __init__(self, runner: Any, batching: Batching) -> None:
+    def __init__(self, runner: Runner, batching: Batching) -> None:
         self.runner = runner
         self.loop = runner.train_loop
         self.batching = batching
@@ -97,7 +98,7 @@ class Probe:
         if self.device.type == 'cuda':
             memory = torch.cuda.max_memory_allocated(self.device)
         else:
-            memory = step_memory(self.model, micro, plan.curriculum.shape(stage.size))
+            memory = step_memory(self.model, plan.curriculum.shape(stage.size))(micro)
         supply = Supply.of(self.runner, number, item[1])
         return StageTime(
             model=whole_step(alone),
@@ -118,10 +119,10 @@ class Probe:
     def _tickets(self, plan: Plan, number: int, images: int, replay: bool) -> Iterator[Any]:
         """Endless steps of ``images``, from the middle of the stage, where the augmentation is of mean strength."""
         small = replace(plan, stages=tuple(replace(stage, total_batch_size=images) for stage in plan.stages))
-        n_buffer = self.loop.n_buffer if replay else None
+        selection = self.loop.selection if replay and self.loop.selection.replays(number) else None
         # A new order each time, or files that the last phase read would come from the page cache.
         seed = time.monotonic_ns() % 2**31
-        sampler = CurriculumSampler(small, Batching(images), 0, seed, self.loop.dataloader.shuffle, n_buffer)
+        sampler = CurriculumSampler(small, Batching(images), 0, seed, self.loop.dataloader.shuffle, selection=selection)
         stage = plan.stages[number]
         # The run will find this share of its images kept decoded. Here, they are a few that come again and again.
         kept, random = self._kept_share(plan, number), np.random.default_rng(seed)

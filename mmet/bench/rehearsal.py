@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import copy
-import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Generic, TypeVar
 
 import torch
 from mmengine.config import Config
 from mmengine.dist import barrier, is_main_process
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 
 from mmet.config_tree import type_name
+from mmet.cores_and_ranks import cores_of_one_rank, usable_cores
 from mmet.curriculum import Curriculum, Plan, Stage
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
@@ -28,8 +29,7 @@ from .probe import Probe
 from .timings import Routine, Timings, replan
 
 _TIMED_HOOKS = ('timer', 'logger', 'param_scheduler', 'checkpoint', 'runtime_info', 'sampler_seed')
-# InfoBatch prunes among the samples whose loss is below the mean. Before a run, take that to be half of them.
-_WELL_LEARNT = 0.5
+T = TypeVar('T')
 
 
 def rehearse(cfg: Config, seconds: float, world_size: int = 1) -> Timings:
@@ -40,15 +40,43 @@ def rehearse(cfg: Config, seconds: float, world_size: int = 1) -> Timings:
         seconds: About how long to measure, after the start-up.
         world_size: With no launcher, play one rank of this many.
     """
+    return in_rehearsal(cfg, lambda runner, start_up: time_run(runner, start_up, seconds, world_size), world_size)
+
+
+def in_rehearsal(cfg: Config, measure: Callable[[Runner, float], T], world_size: int = 1) -> T:
+    """Start the run in a scratch folder, and in place of its steps return ``measure(runner, seconds so far)``."""
     settings = PlanSettings.from_config(cfg)
     cfg = _without_side_effects(cfg)
     if world_size > 1 and settings.total_batch_size is None:
         batching = make_batching(cfg.train_dataloader.get('batch_size', 1), world_size)
         cfg.train_cfg['total_batch_size'] = default_total_batch(batching, cfg.optim_wrapper)
-    hook = _Rehearsal(seconds, world_size)
-    with isolated_run(), _scratch_folder(cfg) as cfg.work_dir, _cores_of_one_rank(world_size), suppress(_Measured):
-        _run(cfg, hook)
-    return hook.timings
+    hook = _InPlaceOfSteps(measure)
+    with isolated_run(), _scratch_folder(cfg) as cfg.work_dir, cores_of_one_rank(world_size, torch.cuda.device_count()):
+        torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
+        runner = build_runner(cfg)
+        runner.register_hook(hook)
+        runner.train()
+        del runner  # So that its memory is freed on the way out.
+    return hook.result
+
+
+def time_run(runner: Runner, start_up: float, seconds: float, world_size: int = 1) -> Timings:
+    """Time each stage of a run that is `in_rehearsal`, and its baseline, in about ``seconds``."""
+    loop = runner.train_loop
+    plan = loop.plan
+    probe = Probe(runner, make_batching(loop.batching.batch_size, max(world_size, runner.world_size), plan))
+    last = plan.stages[-1]
+    ends_as_baseline = (last.size, last.total_batch_size) == (plan.curriculum.final_size, plan.total_batch_size)
+    ends_as_baseline &= not loop.selection.replays(len(plan.stages) - 1)
+    seconds /= len(plan.stages) + (not ends_as_baseline)
+    stages = [probe.stage(plan, number, seconds) for number in range(len(plan.stages))]
+    full = stages[-1]
+    if not ends_as_baseline:
+        full = probe.stage(baseline_plan(plan, max(plan.budget, 100)), 0, seconds, replay=False)
+    device = torch.cuda.get_device_name(probe.device) if probe.device.type == 'cuda' else probe.device.type
+    return Timings(
+        plan, probe.batching, stages, full, start_up, probe.checkpoint(), _routine(runner), device, loop.cores
+    )
 
 
 def baseline_plan(plan: Plan, epochs: float) -> Plan:
@@ -58,55 +86,29 @@ def baseline_plan(plan: Plan, epochs: float) -> Plan:
     return replan(plan, baseline, epochs)
 
 
-class _Measured(BaseException):
-    """Leaves the run, past whatever handles its errors."""
-
-
-class _Rehearsal(Hook):
+class _InPlaceOfSteps(Hook, Generic[T]):
     priority = 'LOWEST'
-    timings: Timings
+    result: T
 
-    def __init__(self, seconds: float, world_size: int) -> None:
-        self._seconds, self._world_size = seconds, world_size
-        self._began = time.perf_counter()
+    def __init__(self, measure: Callable[[Runner, float], T]) -> None:
+        self._measure, self._began = measure, time.perf_counter()
 
-    def before_train(self, runner: Any) -> None:
-        start_up = time.perf_counter() - self._began
-        loop = runner.train_loop
-        plan = loop.plan
-        probe = Probe(runner, make_batching(loop.batching.batch_size, max(self._world_size, runner.world_size), plan))
-        last = plan.stages[-1]
-        ends_as_baseline = (last.size, last.total_batch_size) == (plan.curriculum.final_size, plan.total_batch_size)
-        ends_as_baseline &= not (loop.n_buffer and loop.n_buffer[-1])
-        seconds = self._seconds / (len(plan.stages) + (not ends_as_baseline))
-        stages = [probe.stage(plan, number, seconds) for number in range(len(plan.stages))]
-        full = stages[-1]
-        if not ends_as_baseline:
-            full = probe.stage(baseline_plan(plan, max(plan.budget, 100)), 0, seconds, replay=False)
-        device = torch.cuda.get_device_name(probe.device) if probe.device.type == 'cuda' else probe.device.type
-        self.timings = Timings(
-            plan, probe.batching, stages, full, start_up, probe.checkpoint(), _routine(runner), device, loop.cores
-        )
-        raise _Measured
+    def before_train(self, runner: Runner) -> None:
+        self.result = self._measure(runner, time.perf_counter() - self._began)
+        runner.train_loop.stop_training = True
 
 
-def _run(cfg: Config, hook: Hook) -> None:
-    runner = build_runner(cfg)
-    runner.register_hook(hook)
-    runner.train()
-
-
-def _routine(runner: Any) -> Routine:
+def _routine(runner: Runner) -> Routine:
     loop = runner.train_loop
-    saver, infobatch = loop.checkpoint_hook, loop.infobatch
+    saver = loop.checkpoint_hook
     return Routine(
         val_begin=loop.val_begin,
         val_intervals=list(zip(loop.dynamic_milestones, loop.dynamic_intervals)),
         save_interval=max(saver.interval, 0),
         save_by_epoch=saver.by_epoch,
         save_best=bool(saver.save_best) and runner.val_loop is not None,
-        skipped=infobatch.prune_prob * _WELL_LEARNT if infobatch else 0.0,
-        skip_until=infobatch.stop if infobatch else 1.0,
+        skipped=loop.selection.expected_skips,
+        skip_until=loop.selection.skip_until,
     )
 
 
@@ -138,28 +140,3 @@ def _scratch_folder(cfg: Config) -> Iterator[str]:
     barrier()
     if is_main_process():
         shutil.rmtree(folder, ignore_errors=True)
-
-
-@contextmanager
-def _cores_of_one_rank(world_size: int) -> Iterator[None]:
-    """Keep to one rank's share of the cores, on nodes like this one: with a rank for each GPU, or for each core."""
-    if world_size == 1 or not hasattr(os, 'sched_setaffinity'):
-        yield
-        return
-    cores = os.sched_getaffinity(0)
-    ranks = min(world_size, torch.cuda.device_count() or len(cores))
-    share = sorted(cores, key=_siblings)[: max(len(cores) // ranks, 1)]
-    os.sched_setaffinity(0, share)
-    torch.set_num_threads(min(torch.get_num_threads(), len(share)))
-    try:
-        yield
-    finally:
-        os.sched_setaffinity(0, cores)
-
-
-def _siblings(core: int) -> str:
-    """Equal for the hyperthreads of one core. A share of half-cores with idle twins would flatter the loader."""
-    try:
-        return Path(f'/sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list').read_text()
-    except OSError:
-        return ''

@@ -51,8 +51,8 @@ class Routine:
         save_interval: Between checkpoints; 0 for none.
         save_by_epoch: Whether that is in epochs, or in steps.
         save_best: Whether a better score writes a checkpoint.
-        skipped: The share of the steps that InfoBatch is expected to skip.
-        skip_until: The share of the budget at which it stops.
+        skipped: The share of the steps that are expected to be dropped.
+        skip_until: The share of the budget at which that stops.
     """
 
     val_begin: int = 1

@@ -100,8 +100,7 @@ def test_auto_keeps_the_total_batch_of_a_stock_loop(config, tmp_path, monkeypatc
     plain = {'train_dataloader.dataset.pipeline': [dict(type='LoadTiny'), dict(type='CenterCrop', crop_size=24)]}
     plain['train_dataloader.dataset.pipeline'].append(dict(type='PackInputs'))
     whole = train(path, cfg_options=plain, work_dir=tmp_path / 'whole')
-    monkeypatch.setattr('mmet.engine.config.batch_size._room', lambda cfg: 5)
-    monkeypatch.setattr('mmet.engine.config.batch_size.step_memory', lambda model, images, shape: images)
+    monkeypatch.setattr('mmet.engine.config.batch_size.estimated_fit', lambda *_: lambda images: images <= 5)
     split = train(path, cfg_options=plain, batch_size='auto')
     assert len(logged(tmp_path / 'run', 'lr')) == 48 / 4
     torch.testing.assert_close(load(split.checkpoint)['state_dict'], load(whole.checkpoint)['state_dict'])

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,33 @@ from mmengine.structures import BaseDataElement
 from mmpretrain.registry import DATASETS
 from torch.utils.data import get_worker_info
 
-from mmet.curriculum import current_stage
+from mmet.curriculum import Step, current_stage
 from mmet.errors import SetupError
+
+from .selection import Selection, Slots, Stream
 
 # What a kept sample's Python objects take, beside its arrays.
 _ENTRY_OVERHEAD = 4096
+
+
+@dataclass
+class Replay(Selection):
+    """In each stage, ``n_buffer`` replayed slots follow each fresh one. Only fresh slots advance the stream."""
+
+    n_buffer: list[int]
+
+    def choose(self, stream: Stream, step: Step) -> Slots:
+        stages, period = stream.plan.stages, self.n_buffer[step.stage] + 1
+        earlier = sum(math.ceil(stage.samples / (n + 1)) for stage, n in zip(stages[: step.stage], self.n_buffer))
+        slots = step.first_sample - stages[step.stage].first_sample + np.arange(step.total_batch_size, dtype=np.int64)
+        # A replayed slot has the index of the fresh one before it.
+        return Slots.of(stream.indices_at(earlier + slots // period))._replace(fresh=slots % period == 0)
+
+    def replays(self, stage: int) -> bool:
+        return self.n_buffer[stage] > 0
+
+    def describe(self) -> dict[str, Any]:
+        return dict(super().describe(), n_buffer=self.n_buffer)
 
 
 class _Fifo:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,9 @@ import numpy as np
 from mmet.curriculum import Batching, Plan, SampleStage, Step
 
 from .infobatch import InfoBatch
-from .seeding import ORDER, PRUNING, SAMPLES, seeds_at, stream
+from .replay import Replay
+from .seeding import ORDER, SAMPLES, seeds_at, stream
+from .selection import Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +42,6 @@ class Ticket:
     step: int = 0
 
 
-@dataclass(frozen=True, eq=False)
-class _Stretch:
-    """Steps whose slots InfoBatch prunes together, with the indices and weights of each step that remains."""
-
-    steps: range
-    kept: dict[int, tuple[np.ndarray, np.ndarray]]
-
-
 class CurriculumSampler:
     """Deals out the steps of a plan from one endless stream of shuffled passes over the data.
 
@@ -62,8 +55,9 @@ class CurriculumSampler:
         rank: The rank whose micro-batches to give.
         seed: The same on all ranks.
         shuffle: Whether each pass has its own random order.
-        n_buffer: For each stage, the replayed slots that follow each fresh one. Default: none.
-        infobatch: Prunes the slots, if given. A step that it drops has no tickets.
+        n_buffer: Short for ``selection=Replay(n_buffer)``.
+        infobatch: Short for ``selection=infobatch``.
+        selection: How a step's samples are chosen from the stream. A step that it drops has no tickets.
     """
 
     def __init__(
@@ -75,24 +69,21 @@ class CurriculumSampler:
         shuffle: bool = True,
         n_buffer: Sequence[int] | None = None,
         infobatch: InfoBatch | None = None,
+        selection: Selection | None = None,
     ) -> None:
         self.plan = plan
         self.batching = batching
         self.rank = rank
         self.seed = seed
         self.shuffle = shuffle
-        self.infobatch = infobatch
-        self._periods = [n + 1 for n in n_buffer or [0] * len(plan.stages)]
-        fresh = [math.ceil(stage.samples / period) for stage, period in zip(plan.stages, self._periods)]
-        self._fresh_before = [sum(fresh[:number]) for number in range(len(fresh))]
+        self.selection = selection or infobatch or (Replay(list(n_buffer)) if n_buffer else Selection())
         self._order: tuple[int, np.ndarray] | None = None
-        self._stretch = _Stretch(range(0), {})
 
     def tickets(self, index: int) -> Iterator[Ticket]:
         """Yield this rank's micro-batches of step ``index``."""
         step = self.plan.step(index)
         batch, ranks = step.total_batch_size, self.batching.world_size
-        indices, fresh, weights = self._choose(step)
+        indices, fresh, weights = self.selection.choose(self, step)
         if not len(indices):
             return
         seeds = seeds_at(self.seed, SAMPLES, index, count=batch)
@@ -105,7 +96,7 @@ class CurriculumSampler:
                 indices=indices[slots],
                 seeds=seeds[slots],
                 fresh=fresh[slots],
-                replay=self._periods[step.stage] > 1,
+                replay=self.selection.replays(step.stage),
                 loss_weights=weights[slots],
                 share=len(slots) * ranks / batch,
                 last=number == count,
@@ -114,47 +105,16 @@ class CurriculumSampler:
 
     def images(self, step: Step) -> int:
         """The images of a step that is trained, on all ranks."""
-        thins = self.infobatch is not None and not self.infobatch.drop_steps
-        return int(np.count_nonzero(self._choose(step)[2])) if thins else step.total_batch_size
+        return self.selection.images(self, step)
 
-    def _choose(self, step: Step) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each slot's index, whether it is fresh, and its weight."""
-        infobatch = self.infobatch
-        if infobatch is not None and infobatch.drop_steps and step.progress < infobatch.stop:
-            if step.index not in self._stretch.steps:
-                self._stretch = self._prune_stretch(step, infobatch)
-            indices, weights = self._stretch.kept.get(step.index, (np.zeros(0, np.int64), np.zeros(0, np.float32)))
-            return indices, np.ones(len(indices), bool), weights
-        indices, fresh = self._slots(step)
-        if infobatch is None:
-            return indices, fresh, np.ones(len(indices), np.float32)
-        generator = stream(self.seed, PRUNING, step.index)
-        return indices, fresh, infobatch.weigh(indices, step.progress, generator, 2 * self.batching.world_size)
-
-    def _prune_stretch(self, step: Step, infobatch: InfoBatch) -> _Stretch:
-        """Prune the steps that share a pass, a stage and an epoch with ``step``. The last is always trained."""
-        plan, batch = self.plan, step.total_batch_size
-        stage, in_pass = plan.stages[step.stage], plan.steps_of_pass(step.index)
-        cuts = [stage.first_step, stage.end_step, in_pass.start, in_pass.stop, *map(plan.steps_at, range(plan.epochs))]
-        first, end = max(cut for cut in cuts if cut <= step.index), min(cut for cut in cuts if cut > step.index)
-        steps = range(first, next((n for n in range(first, end) if plan.progress(n) >= infobatch.stop), end))
-        indices = self._slots(plan.step(first), len(steps))[0]
-        weights = infobatch.select(indices, batch, stream(self.seed, PRUNING, first))
-        rows = np.flatnonzero(weights).reshape(-1, batch)
-        places = (steps[-(-number * len(steps) // len(rows)) - 1] for number in range(1, len(rows) + 1))
-        return _Stretch(steps, {place: (indices[row], weights[row]) for place, row in zip(places, rows)})
-
-    def _slots(self, step: Step, steps: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        # Only fresh slots advance the stream. A replayed slot has the index of the fresh one before it.
-        period = self._periods[step.stage]
-        start = step.first_sample - self.plan.stages[step.stage].first_sample
-        slots = np.arange(start, start + steps * step.total_batch_size, dtype=np.int64)
-        passes, places = np.divmod(self._fresh_before[step.stage] + slots // period, self.plan.dataset_size)
+    def indices_at(self, positions: np.ndarray) -> np.ndarray:
+        """The dataset index at each of these positions of the stream, which are in order."""
+        passes, places = np.divmod(positions, self.plan.dataset_size)
         if self.shuffle:
             for number in range(passes[0], passes[-1] + 1):
                 inside = passes == number
                 places[inside] = self._permutation(number)[places[inside]]
-        return places, slots % period == 0
+        return places
 
     def _permutation(self, number: int) -> np.ndarray:
         if self._order is None or self._order[0] != number:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from mmengine.dist import broadcast_object_list, is_main_process
 from mmengine.hooks import CheckpointHook
+from mmengine.runner import Runner
 
 from mmet.errors import SetupError
 
@@ -30,13 +30,14 @@ class Score:
 class BestScores(CheckpointHook):
     """The ``save_best`` of `SafeCheckpointHook`.
 
-    Scores of different sizes are never compared: the first at a new size takes the place of the old best. An old
-    file goes only when the new one is whole. The message hub holds what a resume needs, under the stock names.
+    Scores of different sizes are never compared: the first at a new size takes the place of the old best, unless
+    that is of the final size. An old file goes only when the new one is whole. The message hub holds what a resume
+    needs, under the stock names.
     """
 
     _saving: Score | None = None
 
-    def _save_best_checkpoint(self, runner: Any, metrics: dict) -> None:
+    def _save_best_checkpoint(self, runner: Runner, metrics: dict) -> None:
         if not self.save_best:
             return
         if 'auto' in self.key_indicators:
@@ -52,7 +53,7 @@ class BestScores(CheckpointHook):
             step = runner.epoch if self.by_epoch else runner.iter
             self._save_checkpoint_with_step(runner, step, dict(epoch=runner.epoch, iter=runner.iter))
 
-    def _keep_if_best(self, runner: Any, score: Score) -> bool:
+    def _keep_if_best(self, runner: Runner, score: Score) -> bool:
         hub, size = runner.message_hub, getattr(runner._train_loop, 'val_size', None)
         suffix = '' if self.key_indicators == [score.metric] else f'_{score.metric}'
         old = hub.get_info(f'best_ckpt{suffix}')
@@ -63,6 +64,8 @@ class BestScores(CheckpointHook):
         best = self.init_value_map[score.rule]
         if hub.get_info(f'best_size{suffix}') == size:
             best = hub.get_info(f'best_score{suffix}', best)
+        elif size and hub.get_info(f'best_size{suffix}') == runner.train_loop.plan.curriculum.final_size:
+            return False
         if not self.rule_map[score.rule](score.value, best):
             return False
 
@@ -84,7 +87,7 @@ class BestScores(CheckpointHook):
             self._remove(old)
         return True
 
-    def _save_weights(self, runner: Any, name: str, score: Score) -> None:
+    def _save_weights(self, runner: Runner, name: str, score: Score) -> None:
         self._saving = score
         try:
             runner.save_checkpoint(

@@ -13,8 +13,9 @@ from mmengine.dist import broadcast_object_list, is_main_process
 from mmengine.fileio import LocalBackend, get_file_backend
 from mmengine.hooks import CheckpointHook, EMAHook
 from mmengine.registry import HOOKS
-from mmengine.runner import BaseLoop
+from mmengine.runner import BaseLoop, Runner
 
+from mmet.compat.classes import recast
 from mmet.engine.model_parts import unwrap
 from mmet.errors import CheckpointError
 from mmet.files import PARTIAL_SUFFIX, atomic_path, atomic_write
@@ -41,11 +42,11 @@ class SafeCheckpointHook(BestScores):
     _seen_steps = 0
 
     @classmethod
-    def install(cls, runner: Any) -> SafeCheckpointHook:
+    def install(cls, runner: Runner) -> SafeCheckpointHook:
         """Put this hook in the place of the runner's stock one, with its settings, and return it."""
         for hook in runner.hooks:
             if type(hook) is CheckpointHook:
-                hook.__class__ = cls  # It has no state of its own to set up.
+                recast(hook, cls)
             if isinstance(hook, cls):
                 return hook
             if isinstance(hook, CheckpointHook):
@@ -57,7 +58,7 @@ class SafeCheckpointHook(BestScores):
         runner.register_hook(hook)
         return hook
 
-    def before_run(self, runner: Any) -> None:
+    def before_run(self, runner: Runner) -> None:
         if not isinstance(runner.save_checkpoint, partial):
             runner.save_checkpoint = partial(_save_atomically, runner, runner.save_checkpoint)
         if runner._resume and runner._load_from is None and not runner._has_loaded:
@@ -65,7 +66,7 @@ class SafeCheckpointHook(BestScores):
         if isinstance(runner._train_loop, BaseLoop) and self._saves_locally():
             check_shared(runner, self._folder(runner))
 
-    def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         meta = checkpoint.get('meta', {})
         meta.pop('config', None)  # Runner.resume would execute it.
         version = meta.get('mmet', {}).get('format_version', FORMAT_VERSION)
@@ -78,9 +79,9 @@ class SafeCheckpointHook(BestScores):
         if hasattr(runner._train_loop, 'note_checkpoint'):
             runner.train_loop.note_checkpoint(checkpoint)
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         folder = self._folder(runner)
-        if runner.iter == 0:
+        if runner.iter == 0 and not (runner._resume and runner._load_from):
             self._refuse_overwrite(runner, folder)
         if is_main_process():
             for leftover in folder.glob(f'.*.pth.*{PARTIAL_SUFFIX}'):
@@ -88,32 +89,32 @@ class SafeCheckpointHook(BestScores):
         super().before_train(runner)
         self._seen_steps = runner.iter
 
-    def every_n_train_iters(self, runner: Any, n: int, start: int = 0) -> bool:
-        # InfoBatch may have dropped the very step that was due.
+    def every_n_train_iters(self, runner: Runner, n: int, start: int = 0) -> bool:
+        # The loop may have dropped the very step that was due.
         since, self._seen_steps = min(self._seen_steps, runner.iter), runner.iter + 1
         return n > 0 and any(step >= start and (step - start) % n == 0 for step in range(since + 1, runner.iter + 2))
 
-    def before_save_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def before_save_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         state = runner.train_loop.state_dict() if hasattr(runner.train_loop, 'note_checkpoint') else {}
         checkpoint['meta']['mmet'] = dict(format_version=FORMAT_VERSION, card=make_card(runner), **state)
         self._add_score(checkpoint)
         make_plain(checkpoint)
 
-    def sound_checkpoint(self, runner: Any) -> str | None:
+    def sound_checkpoint(self, runner: Runner) -> str | None:
         """The last checkpoint that was saved while training went well."""
         name = runner.message_hub.get_info('sound_checkpoint')
         return name and self.file_backend.join_path(self.out_dir, name)
 
-    def save_now(self, runner: Any) -> str:
+    def save_now(self, runner: Runner) -> str:
         """Save between two steps, as ``iter_N.pth``, and return the path. Call it on all ranks."""
         meta = dict(epoch=runner.epoch, iter=runner.iter)
         self._save(runner, STEP_TEMPLATE.format(runner.iter), meta, whole=True)
         return self.last_ckpt
 
-    def _save_checkpoint_with_step(self, runner: Any, step: int, meta: dict) -> None:
+    def _save_checkpoint_with_step(self, runner: Runner, step: int, meta: dict) -> None:
         self._save(runner, self.filename_tmpl.format(step), meta)
 
-    def _save(self, runner: Any, name: str, meta: dict, whole: bool = False) -> None:
+    def _save(self, runner: Runner, name: str, meta: dict, whole: bool = False) -> None:
         hub = runner.message_hub
         if hasattr(runner.train_loop, 'settle'):
             runner.train_loop.settle()
@@ -145,12 +146,12 @@ class SafeCheckpointHook(BestScores):
     def _saves_locally(self) -> bool:
         return self.out_dir is None or _is_local(self.out_dir, self.backend_args)
 
-    def _folder(self, runner: Any) -> Path:
+    def _folder(self, runner: Runner) -> Path:
         """Where checkpoints go. Valid up to `before_train`, which appends to ``out_dir``."""
         work_dir = Path(runner.work_dir)
         return work_dir if self.out_dir in (None, runner.work_dir) else Path(self.out_dir) / work_dir.name
 
-    def _choose_checkpoint(self, runner: Any) -> None:
+    def _choose_checkpoint(self, runner: Runner) -> None:
         if not self._saves_locally():
             return  # An object store writes whole files, so the stock pointer is right.
         choice: list[Any] = [None]
@@ -169,7 +170,7 @@ class SafeCheckpointHook(BestScores):
         else:
             runner._load_from = str(choice[0])
 
-    def _refuse_overwrite(self, runner: Any, folder: Path) -> None:
+    def _refuse_overwrite(self, runner: Runner, folder: Path) -> None:
         if self.interval <= 0 and not self.save_last and not self.save_best:
             return
         others = list_checkpoints(folder, self.filename_tmpl)
@@ -182,7 +183,7 @@ class SafeCheckpointHook(BestScores):
             )
 
 
-def _save_atomically(runner: Any, save: Callable, out_dir: str, filename: str, *args: Any, **kwargs: Any) -> None:
+def _save_atomically(runner: Runner, save: Callable, out_dir: str, filename: str, *args: Any, **kwargs: Any) -> None:
     """Stand in for ``runner.save_checkpoint``, which is ``save``."""
     if not is_main_process():
         return
@@ -206,7 +207,7 @@ def _is_local(folder: Any, backend_args: dict | None) -> bool:
     return isinstance(get_file_backend(str(folder), backend_args=backend_args), LocalBackend)
 
 
-def _trains_well(runner: Any) -> bool:
+def _trains_well(runner: Runner) -> bool:
     """Under AMP, weights can be finite and yet give no finite loss or gradient. They must not evict good ones."""
     loss, guard = runner.message_hub.log_scalars.get('train/loss'), getattr(runner.train_loop, 'guard', None)
     return (loss is None or math.isfinite(loss.current())) and (guard is None or guard.is_calm)

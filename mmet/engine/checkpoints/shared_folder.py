@@ -7,9 +7,9 @@ import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from mmengine.dist import all_gather_object, broadcast_object_list, is_main_process
+from mmengine.runner import Runner
 
 from mmet.errors import CheckpointError
 
@@ -17,7 +17,7 @@ from mmet.errors import CheckpointError
 _PATIENCE_SECONDS = 10.0
 
 
-def check_shared(runner: Any, folder: Path) -> None:
+def check_shared(runner: Runner, folder: Path) -> None:
     """Stop a run that resumes, or may have to, from a file that some rank cannot read. Call it on all ranks."""
     if runner.world_size == 1:
         return

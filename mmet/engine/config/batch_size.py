@@ -3,22 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-import psutil
-import torch
 from mmengine.config import Config
 
 from mmet.config_tree import has_curriculum, is_pretraining
 from mmet.engine.config.adapt.pipeline import find_final_size
-from mmet.engine.hardware.memory import step_memory
+from mmet.engine.hardware.memory import estimated_fit
 from mmet.engine.planning.settings import build_model
 from mmet.errors import SetupError
+from mmet.functional import as_shape
 
-from .budget import stretch_stock_loop, world_size_of
-
-# The share of a GPU's memory, and of the host's, that an estimated step may take.
-_GPU_SHARE, _HOST_SHARE = 0.75, 0.25
+from .budget import stretch_stock_loop
 
 
 def set_batch_size(cfg: Config, batch_size: int | str) -> None:
@@ -41,21 +36,11 @@ def _fit_stock_batch(cfg: Config) -> None:
         raise SetupError(f'--batch-size auto is for MMPretrain configs, and this one is for {cfg.default_scope}.')
     old = cfg.train_dataloader.get('batch_size', 1)
     images = old * cfg.optim_wrapper.get('accumulative_counts', 1)
-    size: Any = find_final_size(cfg)
-    model, shape = build_model(cfg), (size, size) if isinstance(size, int) else size
-    fixed, one = (step_memory(model, count, shape) for count in (0, 1))
-    most = (_room(cfg) - fixed) / max(one - fixed, 1)
-    parts = next((parts for parts in range(1, images) if images % parts == 0 and images / parts <= most), images)
+    fits = estimated_fit(build_model(cfg), as_shape(find_final_size(cfg)))
+    parts = next((parts for parts in range(1, images) if images % parts == 0 and fits(images // parts)), images)
     set_batch_size(cfg, images // parts)
     cfg.optim_wrapper['accumulative_counts'] = parts
     if cfg.train_cfg.get('max_iters'):  # An iteration of a stock loop is one part.
         stretch_stock_loop(cfg, 'max_iters', math.ceil(cfg.train_cfg['max_iters'] * old * parts / images))
     if (cfg.get('auto_scale_lr') or {}).get('enable'):  # And so is the batch that the LR is scaled by.
         cfg.auto_scale_lr['base_batch_size'] *= images / parts / old
-
-
-def _room(cfg: Config) -> float:
-    """The bytes for a step. They go by the whole memory, so that all ranks and a resumed run choose alike."""
-    if torch.cuda.is_available():
-        return _GPU_SHARE * torch.cuda.get_device_properties(0).total_memory
-    return _HOST_SHARE * psutil.virtual_memory().total / world_size_of(cfg)

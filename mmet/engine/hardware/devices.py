@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from pathlib import Path
 from typing import Any
 
 import torch
+from mmengine.config import Config
 from mmengine.device import get_device
+from mmengine.runner import Runner
 
-from mmet.config_tree import type_name
-from mmet.engine.optim.bfloat16 import CpuBFloat16OptimWrapper
+from mmet.config_tree import LOADERS, type_name
+from mmet.cores_and_ranks import usable_cores
+from mmet.engine.optim.bfloat16 import CpuBFloat16OptimWrapper, has_bfloat16_cpu
 from mmet.errors import SetupError
-
-_CPU_INFO = Path('/proc/cpuinfo')
-_BFLOAT16_FLAGS = frozenset({'avx512_bf16', 'amx_bf16', 'bf16'})  # The last is Arm's.
 
 
 def lacks_accelerator() -> bool:
@@ -22,17 +22,7 @@ def lacks_accelerator() -> bool:
     return get_device() in ('cpu', 'mps')
 
 
-def has_bfloat16_cpu() -> bool:
-    """Whether training runs on a CPU with bfloat16 instructions. Without them, bfloat16 is slower than float32."""
-    if get_device() != 'cpu' or not torch.backends.mkldnn.is_available():
-        return False
-    try:
-        return not _BFLOAT16_FLAGS.isdisjoint(_CPU_INFO.read_text().split())
-    except OSError:
-        return False
-
-
-def use_amp(cfg: Any) -> None:
+def use_amp(cfg: Config) -> None:
     """Do what ``--amp`` asks: mixed precision, which on a CPU with the instructions for it is bfloat16."""
     kind = type_name(cfg.optim_wrapper) or 'OptimWrapper'
     if kind not in ('OptimWrapper', 'AmpOptimWrapper'):
@@ -54,7 +44,7 @@ def fit_precision(optim: Any) -> Any:
     return {**plain, 'type': CpuBFloat16OptimWrapper if mixed else 'OptimWrapper'}
 
 
-def drop_amp_without_gpu(runner: Any) -> None:
+def drop_amp_without_gpu(runner: Runner) -> None:
     """Apply `fit_precision` to the runner's config of the wrapper, and log what came of it."""
     fitted = fit_precision(runner.optim_wrapper)
     if fitted is runner.optim_wrapper:
@@ -67,6 +57,19 @@ def drop_amp_without_gpu(runner: Any) -> None:
         runner.logger.info(f'There is no GPU: training in full precision instead of AMP.{hint}')
 
 
+def fit_loaders(runner: Runner) -> None:
+    """Take out of the loaders that the runner has yet to build what needs a worker, or a GPU, where there is none."""
+    for name in LOADERS:
+        if isinstance(config := getattr(runner, f'_{name}'), dict):
+            config = copy.copy(config)
+            if not config.get('num_workers'):
+                config.pop('prefetch_factor', None)
+                config['persistent_workers'] = False
+            if lacks_accelerator():
+                config['pin_memory'] = False
+            setattr(runner, f'_{name}', config)
+
+
 def share_cores(share: float | None) -> None:
     """With no GPU, give the model this share of the cores, unless OMP_NUM_THREADS says otherwise.
 
@@ -77,5 +80,4 @@ def share_cores(share: float | None) -> None:
     if not (isinstance(share, (int, float)) and 0 < share <= 1):
         raise SetupError(f'model_core_share must be above 0 and at most 1, not {share!r}.')
     if lacks_accelerator() and 'OMP_NUM_THREADS' not in os.environ:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1
-        torch.set_num_threads(max(1, min(int(cores * share), torch.get_num_threads())))
+        torch.set_num_threads(max(1, min(int(usable_cores() * share), torch.get_num_threads())))

@@ -1,24 +1,28 @@
-"""Finding out before the first step whether every stage fits in memory."""
+"""Fitting a batch in memory, before the first step.
+
+Where running out of memory raises an error, and the model is at hand, a step is tried. Otherwise it is estimated.
+"""
 
 from __future__ import annotations
 
 import copy
 import gc
-import os
 import shutil
-from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
-from unittest import mock
 
 import psutil
 import torch
 from mmengine.dist import all_gather_object
+from torch import nn
 from torch.utils._pytree import tree_flatten
 
 from mmet.compat.determinism import deterministic_resizing
+from mmet.compat.distributed import alone_on_this_rank
+from mmet.cores_and_ranks import ranks_on_node
 from mmet.curriculum import Batching, Plan, use_stage
 from mmet.datasets.loading.loader import CurriculumLoader
 from mmet.engine.planning.flops import blank_forward, untouched
@@ -27,16 +31,34 @@ from mmet.errors import SetupError
 
 # A suggested batch leaves this share of the GPU free, for fragmentation, validation and NCCL.
 _HEADROOM = 0.08
-# With no GPU, a step may take this share of the free memory.
-_HOST_SHARE = 0.5
+# The share of a GPU's memory, and of the host's, that an estimated step may take.
+_GPU_SHARE, _HOST_SHARE = 0.75, 0.25
 _SHARED_MEMORY = '/dev/shm'
 
 
-def step_memory(model: Any, images: int, shape: Sequence[int]) -> int:
-    """Estimate the peak bytes of a training step in full precision, from what autograd saves for two small ones."""
+def step_memory(model: nn.Module, shape: Sequence[int]) -> Callable[[int], int]:
+    """Estimate a step's peak bytes in full precision, by its images, from what autograd saves for two small ones."""
     two, four = (_saved_bytes(model, count, shape) for count in (2, 4))
     weights = sum(parameter.numel() * parameter.element_size() for parameter in model.parameters())
-    return 4 * weights + max(four - two, 0) * images // 2  # The weights, their gradients and two moments.
+    return lambda images: 4 * weights + max(four - two, 0) * images // 2  # With the gradients and two moments.
+
+
+def estimated_fit(model: nn.Module, shape: Sequence[int]) -> Callable[[int], bool]:
+    """Tell whether so many images fit. It goes by the whole memory, so that all ranks and a resume choose alike."""
+    room = _HOST_SHARE * psutil.virtual_memory().total / ranks_on_node()
+    if torch.cuda.is_available():
+        room = _GPU_SHARE * torch.cuda.get_device_properties(0).total_memory
+    need = step_memory(model, shape)
+    return lambda images: need(images) <= room
+
+
+def largest_fitting(fits: Callable[[int], bool], start: int, most: int) -> int:
+    """The largest batch up to ``most`` that fits, or 0. None is tried that is over twice one that fits or ``start``."""
+    low, high, batch = 0, most + 1, min(start, most)
+    while high - low > 1:
+        low, high = (batch, high) if fits(batch) else (low, batch)
+        batch = min(2 * low, most) if high > most else (low + high) // 2
+    return low
 
 
 def _saved_bytes(model: Any, images: int, shape: Sequence[int]) -> int:
@@ -51,13 +73,6 @@ def _saved_bytes(model: Any, images: int, shape: Sequence[int]) -> int:
     total = sum(tensor.untyped_storage().nbytes() for tensor in saved.values())
     saved.clear()  # The graph refers to `keep`.
     return total
-
-
-def memory_for_step(device: torch.device) -> float:
-    """The bytes that a step may take on ``device``, to compare with `step_memory`."""
-    if device.type == 'cuda':
-        return (1 - _HEADROOM) * torch.cuda.mem_get_info(device)[0]
-    return _HOST_SHARE * psutil.virtual_memory().available / int(os.environ.get('LOCAL_WORLD_SIZE', 1))
 
 
 def recovers_from_overflow(device: torch.device) -> bool:
@@ -77,6 +92,7 @@ class MemoryCheck:
     def __post_init__(self) -> None:
         self._device = next(self.model.parameters()).device
         self._samples: dict[int, Any] = {}
+        self._estimate = cache(lambda size: estimated_fit(self.model, self.plan.curriculum.shape(size)))
 
     def check(self, batching: Batching) -> None:
         """On a GPU, refuse a batch with which some stage would run out of memory, and name one that fits."""
@@ -96,18 +112,16 @@ class MemoryCheck:
         """The largest micro-batch that fits on all ranks, up to ``most`` or to what a step holds."""
         if most is None:
             most = max(stage.total_batch_size for stage in self.plan.stages) // batching.world_size
-        sizes = range(1, most + 1)
 
-        def overflows(batch_size: int) -> bool:
-            return self._first_overflow(replace(batching, batch_size=batch_size), _HEADROOM) is not None
+        def fits(batch_size: int) -> bool:
+            return self._first_overflow(replace(batching, batch_size=batch_size), _HEADROOM) is None
 
-        fits = most if most and not overflows(most) else bisect_left(_Lazy(sizes[:-1], overflows), True)
-        if not (fits := min(all_gather_object(fits))):
+        if not (largest := min(all_gather_object(largest_fitting(fits, batching.batch_size, most)))):
             raise SetupError(
                 'The model runs out of memory on one image of the final size. Free the device, turn on --amp or '
                 "the backbone's with_cp, or take a smaller model."
             )
-        return replace(batching, batch_size=fits)
+        return replace(batching, batch_size=largest)
 
     def shared_memory_warning(self, batching: Batching, node: str) -> str | None:
         """Refuse workers whose batches cannot fit in the node's shared memory; warn if they might not."""
@@ -141,8 +155,7 @@ class MemoryCheck:
 
     def _fits(self, size: int, images: int, headroom: float) -> bool:
         if not recovers_from_overflow(self._device):
-            need = step_memory(self.model, images, self.plan.curriculum.shape(size))
-            return need <= memory_for_step(self._device)
+            return self._estimate(size)(images)
         try:
             self._try_step(size, images, headroom)
             return True
@@ -179,25 +192,11 @@ class MemoryCheck:
         return _repeat(self._samples[size], images)
 
 
-@dataclass(frozen=True)
-class _Lazy:
-    """``[function(item) for item in items]``, for `bisect`, which takes no key before Python 3.10."""
-
-    items: Sequence[int]
-    function: Any
-
-    def __len__(self) -> int:
-        return len(self.items)
-
-    def __getitem__(self, index: int) -> bool:
-        return self.function(self.items[index])
-
-
 @contextmanager
 def _as_in_training(model: Any) -> Iterator[None]:
     """Train mode, with no trace left. SyncBN stays on its rank, since another may have run out of memory."""
     devices = {parameter.device for parameter in model.parameters() if parameter.is_cuda}
-    alone = mock.patch('torch.distributed.is_initialized', lambda: False)
+    alone = alone_on_this_rank()
     with untouched(model), torch.random.fork_rng(list(devices)), torch.enable_grad(), alone, deterministic_resizing():
         model.train()
         yield

@@ -7,6 +7,7 @@ from statistics import median
 from typing import Any
 
 import torch
+from mmengine.runner import Runner
 
 from mmet.config_tree import find_parts
 from mmet.engine.model_parts import unwrap
@@ -46,7 +47,7 @@ class Supply:
     source_side: float | None = None
 
     @classmethod
-    def of(cls, runner: Any, stage: int, batch: Any) -> Supply:
+    def of(cls, runner: Runner, stage: int, batch: Any) -> Supply:
         """Describe stage number ``stage`` of a Runner with a curriculum, given one of its batches."""
         loop, config = runner.train_loop, runner._train_dataloader
         sides = list(map(min, source_shapes(batch)))
@@ -55,7 +56,7 @@ class Supply:
             spare_cores=loop.cores - model_threads(runner.model),
             fast=bool(find_parts(config, 'LoadLowFreqResizedCrop')),
             packed=bool(find_parts(config, 'PackedDataset')),
-            replay=bool(loop.n_buffer and loop.n_buffer[stage]),
+            replay=loop.selection.replays(stage),
             source_side=median(sides) if sides else None,
         )
 

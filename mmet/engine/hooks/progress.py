@@ -9,6 +9,7 @@ from statistics import fmean
 from typing import Any
 
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 
 from mmet.curriculum import Plan
 
@@ -66,28 +67,30 @@ class ProgressHook(Hook):
         self._warned: set[int] = set()
         self._clock = 0.0
         self._validation_seconds = 0.0
-        self._first_step: int | None = None
-        self._steps_taken = 0
+        self._first_step = self._steps_taken = 0
 
-    def before_train_epoch(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
+        self._first_step, self._steps_taken = runner.iter, 0
+
+    def before_train_epoch(self, runner: Runner) -> None:
         self._clock = time.perf_counter()
 
-    def before_val(self, runner: Any) -> None:
+    def before_val(self, runner: Runner) -> None:
         self._clock = time.perf_counter()
         runner.message_hub.update_scalar('val/size', runner.train_loop.val_size)
 
-    def after_val(self, runner: Any) -> None:
+    def after_val(self, runner: Runner) -> None:
         now = time.perf_counter()
         self._validation_seconds, self._clock = now - self._clock, now
 
-    def before_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None) -> None:
+    def before_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None) -> None:
         step, plan = runner.train_loop.step, runner.train_loop.plan
         if step.stage != self._stage:
             self._stage, self._warm = step.stage, False
             self._recent.clear()
             runner.logger.info(f'Stage {step.stage + 1} of {len(plan.stages)}: size {step.size}.')
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         loop, now = runner.train_loop, time.perf_counter()
         step, plan = loop.step, loop.plan
         if self._recent and not self._warm:  # A stage's first step pays for start-up and tuning.
@@ -98,7 +101,9 @@ class ProgressHook(Hook):
         recent = list(self._recent)
         seconds = sum(took.total for took in recent)
         validations = (plan.epochs - loop.epoch) / loop.val_interval
-        eta = seconds_left(plan, step.index + 1, recent, *self._skipping(loop))
+        self._steps_taken += 1
+        dropped = max(0.0, 1 - self._steps_taken / (step.index + 1 - self._first_step))
+        eta = seconds_left(plan, step.index + 1, recent, dropped, loop.selection.skip_until)
         eta += validations * self._validation_seconds
         runner.message_hub.update_info('eta', eta)
         scalars = dict(size=step.size)
@@ -113,16 +118,7 @@ class ProgressHook(Hook):
         if len(recent) == _WINDOW:
             self._warn_if_starved(runner, sum(took.waited for took in recent) / seconds, data_batch)
 
-    def _skipping(self, loop: Any) -> tuple[float, float]:
-        """The share of the plan's steps that InfoBatch has skipped so far, and the progress at which it stops."""
-        if self._first_step is None:
-            self._first_step = loop.step.index
-        self._steps_taken += 1
-        if not loop.infobatch:
-            return 0.0, 1.0
-        return max(0.0, 1 - self._steps_taken / (loop.step.index + 1 - self._first_step)), loop.infobatch.stop
-
-    def _warn_if_starved(self, runner: Any, waiting: float, batch: Any) -> None:
+    def _warn_if_starved(self, runner: Runner, waiting: float, batch: Any) -> None:
         step = runner.train_loop.step
         if waiting > _STARVED and step.size not in self._warned:
             self._warned.add(step.size)

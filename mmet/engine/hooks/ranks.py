@@ -9,6 +9,7 @@ from typing import Any
 
 from mmengine.hooks import Hook
 from mmengine.logging.logger import FilterDuplicateWarning
+from mmengine.runner import Runner
 
 
 def collect_in_memory(evaluator: Any) -> None:
@@ -24,7 +25,7 @@ class RanksHook(Hook):
     priority = 'LOWEST'  # The warnings of the set-up are the same on every rank.
 
     @classmethod
-    def install(cls, runner: Any) -> None:
+    def install(cls, runner: Runner) -> None:
         """Register the hook, once, with a runner of several ranks."""
         if runner.world_size > 1 and not any(isinstance(hook, cls) for hook in runner.hooks):
             runner.register_hook(cls())
@@ -32,13 +33,13 @@ class RanksHook(Hook):
     def __init__(self) -> None:
         self._handlers: list[logging.Handler] = []
 
-    def before_val(self, runner: Any) -> None:
+    def before_val(self, runner: Runner) -> None:
         collect_in_memory(runner.val_loop.evaluator)
 
-    def before_test(self, runner: Any) -> None:
+    def before_test(self, runner: Runner) -> None:
         collect_in_memory(runner.test_loop.evaluator)
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         if runner.rank == 0:
             return
         os.makedirs(runner.log_dir, exist_ok=True)
@@ -51,7 +52,7 @@ class RanksHook(Hook):
             handler.setFormatter(logging.Formatter(line, '%m/%d %H:%M:%S'))
             runner.logger.addHandler(handler)
 
-    def after_train(self, runner: Any) -> None:
+    def after_train(self, runner: Runner) -> None:
         for handler in self._handlers:
             runner.logger.removeHandler(handler)
             handler.close()

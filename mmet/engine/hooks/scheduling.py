@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 from mmengine.hooks import ParamSchedulerHook
 from mmengine.optim.scheduler import ReduceOnPlateauParamScheduler
 from mmengine.registry import HOOKS
+from mmengine.runner import Runner
 
 from mmet.curriculum import Plan
 from mmet.errors import SetupError
@@ -21,6 +22,13 @@ from .schedulers.stagewise import StagewiseCosineLR
 
 # The key of a parameter group that keeps its LR from before the early-large-batch scale.
 _UNSCALED = 'unscaled_lr'
+
+
+class PlannedLoop(Protocol):
+    """What the hook reads of a loop. ``mmet plan`` has a stand-in for one."""
+
+    runner: Runner
+    plan: Plan
 
 
 @HOOKS.register_module()
@@ -59,7 +67,7 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
         self._ticks = 0
         self._saved: list[dict] = []
 
-    def attach(self, loop: Any) -> None:
+    def attach(self, loop: PlannedLoop) -> None:
         """Follow ``loop``, and fit the schedulers' configs to it before the Runner builds them."""
         runner, self._loop = loop.runner, loop
         length = self._epoch_length = loop.plan.steps_per_pass * self.iters_per_step
@@ -79,10 +87,10 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
             runner.param_schedulers = rebuild_schedulers(self._saved, runner.optim_wrapper)
             runner.logger.info("The checkpoint was started on another LR curve than the config's, and stays on it.")
 
-    def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         self._saved = checkpoint.get('param_schedulers') or []
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         if self._loop is None:
             return
         schedule = runner.param_schedulers or [], self._epochs, self._epoch_length
@@ -96,17 +104,17 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
             runner.logger.warning(warning)
         self.advance(runner, runner.iter)
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self._loop is None:
             super().after_train_iter(runner, batch_idx, data_batch, outputs)
         else:
             self.advance(runner, runner.iter + 1)
 
-    def after_train_epoch(self, runner: Any) -> None:
+    def after_train_epoch(self, runner: Runner) -> None:
         if self._loop is None:
             super().after_train_epoch(runner)
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
         if self._loop is None:
             super().after_val_epoch(runner, metrics)
             return
@@ -119,7 +127,7 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
         with self._unscaled(runner, runner.iter):
             super().after_val_epoch(runner, metrics)
 
-    def advance(self, runner: Any, steps: int) -> None:
+    def advance(self, runner: Runner, steps: int) -> None:
         """Set the LR for the step that follows ``steps`` earlier ones, however many have passed since the last."""
         plan, length = self._loop.plan, self._epoch_length
         target = math.floor(round(plan.progress(steps) * self._epochs * length, 6))
@@ -140,7 +148,7 @@ class CurriculumParamSchedulerHook(ParamSchedulerHook):
                 self._ticks = stop
 
     @contextmanager
-    def _unscaled(self, runner: Any, steps: int) -> Iterator[None]:
+    def _unscaled(self, runner: Runner, steps: int) -> Iterator[None]:
         """Take the scale off, since schedulers are recursive in the LR; then put on that of the next step."""
         groups, plan = runner.optim_wrapper.param_groups, self._loop.plan
         for group in groups:

@@ -8,6 +8,7 @@ from typing import Any
 
 from mmengine.hooks import ParamSchedulerHook
 from mmengine.registry import HOOKS
+from mmengine.runner import Runner
 
 from .schedulers.fast_forward import take_steps
 
@@ -28,7 +29,7 @@ class StretchedParamSchedulerHook(ParamSchedulerHook):
         self.length = length
         self.by_epoch = by_epoch
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         epoch = len(runner.train_dataloader)
         ticks = self.length * (epoch if self.by_epoch else 1)
         done, target = (math.floor(round(ticks * at / runner.max_iters, 6)) for at in (runner.iter, runner.iter + 1))
@@ -42,5 +43,5 @@ class StretchedParamSchedulerHook(ParamSchedulerHook):
                 super().after_train_epoch(runner)
             done = stop
 
-    def after_train_epoch(self, runner: Any) -> None:
+    def after_train_epoch(self, runner: Runner) -> None:
         """The schedule's epochs end in `after_train_iter`."""

@@ -5,23 +5,26 @@ from __future__ import annotations
 import os
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
+from mmengine.config import Config
 from mmengine.dist import barrier
 from mmengine.model import MMDistributedDataParallel, is_model_wrapper, revert_sync_batchnorm
 from mmengine.registry import MODEL_WRAPPERS, RUNNERS
 from mmengine.runner import Runner
 from mmengine.runner.checkpoint import _load_checkpoint_to_model
 
+from mmet.compat.distributed import selecting_no_gpu
+from mmet.config_tree import LOADERS
 from mmet.engine.checkpoints.files import has_checkpoint
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
 from mmet.engine.checks import checking_first, explaining_mistakes
-from mmet.engine.hardware.devices import drop_amp_without_gpu, lacks_accelerator, share_cores
+from mmet.engine.hardware.devices import drop_amp_without_gpu, fit_loaders, lacks_accelerator, share_cores
 from mmet.engine.hardware.rendezvous import wait_for_ranks
 from mmet.engine.hooks.ranks import RanksHook
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.ema import install_ema
+from mmet.engine.optim.muon import MuonHook
 from mmet.weights import read_checkpoint
 
 
@@ -32,8 +35,7 @@ class PortableRunner(Runner):
         if not (self.distributed and lacks_accelerator()):
             super().setup_env(env_cfg)
             return
-        # mmengine's launchers select a GPU whatever the back end. Remove when they check for one first.
-        with mock.patch.object(torch.cuda, 'set_device'):
+        with selecting_no_gpu():
             super().setup_env({**env_cfg, 'dist_cfg': {**env_cfg.get('dist_cfg', {}), 'backend': 'gloo'}})
 
     def wrap_model(self, model_wrapper_cfg: dict | None, model: Any) -> Any:
@@ -75,29 +77,31 @@ class PortableRunner(Runner):
         return checkpoint
 
 
-def build_runner(cfg: Any) -> Any:
+def build_runner(cfg: Config) -> Runner:
     """Build the Runner of a config, with safe checkpoints and with the fallbacks for a machine without GPUs."""
     with explaining_mistakes(cfg):
         share_cores(cfg.get('model_core_share'))
         if (cfg.get('randomness') or {}).get('deterministic'):
             os.environ.setdefault('CUBLAS_WORKSPACE_CONFIG', ':4096:8')  # Or torch refuses every product on a GPU.
-        for loader in loaders_of(cfg):
-            if not loader.get('num_workers'):
-                loader.pop('prefetch_factor', None)
-                loader['persistent_workers'] = False
-            if lacks_accelerator():
-                loader['pin_memory'] = False
         runner = RUNNERS.build(cfg) if 'runner_type' in cfg else PortableRunner.from_cfg(cfg)
-        drop_amp_without_gpu(runner)
-        SafeCheckpointHook.install(runner)
-        RanksHook.install(runner)
-        install_ema(runner)
+        fit_loaders(runner)
+        equip(runner)
         return runner
 
 
-def loaders_of(cfg: Any) -> list[Any]:
+def equip(runner: Runner) -> None:
+    """Give a runner what mmet adds to any loop. A second call changes nothing."""
+    drop_amp_without_gpu(runner)
+    SafeCheckpointHook.install(runner)
+    RanksHook.install(runner)
+    install_ema(runner)
+    if not any(isinstance(hook, MuonHook) for hook in runner.hooks):
+        runner.register_hook(MuonHook())
+
+
+def loaders_of(cfg: Config) -> list[dict]:
     """The configs of the training, validation and test loaders that ``cfg`` has."""
-    return [cfg[key] for key in ('train_dataloader', 'val_dataloader', 'test_dataloader') if cfg.get(key)]
+    return [cfg[key] for key in LOADERS if cfg.get(key)]
 
 
 def leave_process_group() -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -14,28 +14,19 @@ from mmet.datasets.loading.sampler import CurriculumSampler, Ticket
 class StepFeed:
     """Hands out the micro-batches of consecutive steps, and times the wait for them.
 
-    The workers run ahead across stages and epochs. Only under InfoBatch do they stop at the end of each pass,
-    because what the next pass skips depends on the losses up to there.
+    The workers run ahead across stages and epochs, as far as the sampler's selection allows.
 
     Args:
         loader: Loads tickets.
         sampler: Writes them.
         start: The first step to load. No earlier one is touched.
-        record_losses: Brings InfoBatch's losses up to date. It is called before each pass.
     """
 
-    def __init__(
-        self,
-        loader: CurriculumLoader,
-        sampler: CurriculumSampler,
-        start: int,
-        record_losses: Callable[[], None] = lambda: None,
-    ) -> None:
+    def __init__(self, loader: CurriculumLoader, sampler: CurriculumSampler, start: int) -> None:
         self.waited = 0.0
         self.images = 0
         self._loader = loader
         self.sampler = sampler
-        self._record_losses = record_losses
         self._batches = self._load(start)
 
     def next_step(self) -> Iterator[tuple[Ticket, Any]]:
@@ -50,14 +41,8 @@ class StepFeed:
             yield ticket, batch
 
     def _load(self, start: int) -> Iterator[tuple[Ticket, Any]]:
-        sampler, plan = self.sampler, self.sampler.plan
-        while start < plan.steps:
-            stop = plan.steps
-            if sampler.infobatch is not None:
-                steps = plan.steps_of_pass(start)
-                if start == steps.start > 0:
-                    self._record_losses()
-                    sampler.infobatch.start_pass()
-                stop = steps.stop
-            yield from self._loader.load(chain.from_iterable(map(sampler.tickets, range(start, stop))))
-            start = stop
+        sampler = self.sampler
+        while start < sampler.plan.steps:
+            steps = sampler.selection.look_ahead(sampler.plan, start)
+            yield from self._loader.load(chain.from_iterable(map(sampler.tickets, steps)))
+            start = steps.stop

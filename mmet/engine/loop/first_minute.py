@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import socket
-from typing import Any
+from typing import TYPE_CHECKING
 
+from mmet.config_tree import find_parts
 from mmet.curriculum import Batching
 from mmet.engine.hardware.memory import MemoryCheck
 from mmet.engine.planning.preflight import plan_warnings
 from mmet.engine.planning.settings import make_batching
 from mmet.engine.planning.stage_table import format_plan, summarise_stages
 
+if TYPE_CHECKING:
+    from .train_loop import CurriculumTrainLoop
 
-def check_run(loop: Any, fit_batch_size: bool) -> Batching:
+
+def check_run(loop: CurriculumTrainLoop, fit_batch_size: bool) -> Batching:
     """Stop a run that would fail in any of its stages, log its plan, and return how its steps are to be split."""
     runner, plan = loop.runner, loop.plan
     batching = make_batching(loop.batching.batch_size, runner.world_size, plan)
@@ -24,6 +28,8 @@ def check_run(loop: Any, fit_batch_size: bool) -> Batching:
     else:
         memory.check(batching)
     warnings = [memory.shared_memory_warning(batching, socket.gethostname())]
+    if plan.curriculum.ramp and find_parts(runner._train_dataloader, 'RandAugment'):
+        warnings.append('RandAugment keeps its full magnitude. For the ramp, use CurriculumRandAugment.')
     if runner.rank == 0:
         runner.logger.info(f'The plan:\n{format_plan(summarise_stages(plan, batching))}')
         for warning in filter(None, [*warnings, *plan_warnings(loop.model, plan)]):

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mmengine.hooks import EarlyStoppingHook, EMAHook, Hook
+from mmengine.runner import Runner
 
 from mmet.engine.checkpoints.best_scores import NO_EMA
+
+if TYPE_CHECKING:
+    from .train_loop import CurriculumTrainLoop
 
 
 class WithoutEMAHook(Hook):
@@ -19,17 +23,17 @@ class WithoutEMAHook(Hook):
     def __init__(self) -> None:
         self._metrics: dict[str, Any] = {}
 
-    def before_val_epoch(self, runner: Any) -> None:
+    def before_val_epoch(self, runner: Runner) -> None:
         if any(isinstance(hook, EMAHook) and getattr(hook, 'evaluate_on_ema', True) for hook in runner.hooks):
             with _without_hooks(runner, Hook):
                 self._metrics = runner.val_loop.run()
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
         metrics.update({NO_EMA + name: value for name, value in self._metrics.items()})
 
 
 @contextmanager
-def no_early_stop(loop: Any) -> Iterator[None]:
+def no_early_stop(loop: CurriculumTrainLoop) -> Iterator[None]:
     """Inside, `EarlyStoppingHook` sees no score, and no other hook can end the run on one."""
     was_stopping = loop.stop_training
     with _without_hooks(loop.runner, EarlyStoppingHook):
@@ -42,7 +46,7 @@ def no_early_stop(loop: Any) -> Iterator[None]:
 
 
 @contextmanager
-def _without_hooks(runner: Any, kind: type) -> Iterator[None]:
+def _without_hooks(runner: Runner, kind: type) -> Iterator[None]:
     # A new list, as the Runner may be in the middle of the old one.
     hooks, runner._hooks = runner._hooks, [hook for hook in runner._hooks if not isinstance(hook, kind)]
     try:

@@ -24,7 +24,7 @@ class RunState:
 
     Attributes:
         run: What must not change over a resume, as `describe_run` gives it.
-        parts: Saved under their names. None stands for a part that this run does not have.
+        parts: Saved under their names.
         trained: The steps of the plan that are behind it.
         validated: The value of ``trained`` at the last validation.
         compute: The equivalent epochs spent.
@@ -32,7 +32,7 @@ class RunState:
     """
 
     run: dict[str, Any]
-    parts: dict[str, Part | None]
+    parts: dict[str, Part]
     trained: int = 0
     validated: int = 0
     compute: float = 0.0
@@ -66,7 +66,7 @@ class RunState:
 
     def state_dict(self) -> dict[str, Any]:
         """The state as plain data."""
-        parts = {name: None if part is None else part.state_dict() for name, part in self.parts.items()}
+        parts = {name: part.state_dict() for name, part in self.parts.items()}
         return dict(run=self.run, validated=self.validated, compute=self.compute, wall_time=self.wall_time, **parts)
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
@@ -74,7 +74,7 @@ class RunState:
         self.trained, self.validated = saved['trained'], saved['validated']
         self.compute, self.earlier_seconds = saved['compute'], saved['wall_time']
         for name, part in self.parts.items():
-            if part is not None and saved.get(name) is not None:
+            if saved.get(name) is not None:
                 part.load_state_dict(saved[name])
 
     def check_same_run(self, saved: dict[str, Any], stages: int | None = None) -> None:

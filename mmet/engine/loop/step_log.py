@@ -8,6 +8,9 @@ from typing import Any
 
 import torch
 from mmengine.hooks import RuntimeInfoHook
+from mmengine.runner import Runner
+
+from mmet.compat.classes import recast
 
 
 def runs_ahead(device: torch.device) -> bool:
@@ -47,15 +50,14 @@ class StepLog(RuntimeInfoHook):
     _has_logged: bool
 
     @classmethod
-    def install(cls, runner: Any) -> None:
+    def install(cls, runner: Runner) -> None:
         """Put this hook in the place of the runner's stock one."""
         for hook in runner.hooks:
             if type(hook) is RuntimeInfoHook:
-                hook.__class__ = cls
-                vars(hook).update(_late=LateValues(), _has_logged=False)
+                vars(recast(hook, cls)).update(_late=LateValues(), _has_logged=False)
 
     def after_train_iter(
-        self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Mapping[str, Any] | None = None
+        self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Mapping[str, Any] | None = None
     ) -> None:
         values = {name: value for name, value in (outputs or {}).items() if name != 'skipped'}
         if not values:

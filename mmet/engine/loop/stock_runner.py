@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from mmengine.hooks import ParamSchedulerHook
 from mmengine.model import BaseModel
 from mmengine.optim import OptimWrapperDict
+from mmengine.runner import Runner
 
-from mmet.engine.hardware.devices import drop_amp_without_gpu
+from mmet.config_tree import full_magnitude
+from mmet.engine.hooks.history import HistoryHook
+from mmet.engine.hooks.progress import ProgressHook
 from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
+from mmet.engine.launch.runner import equip
 from mmet.engine.model_parts import unwrap
-from mmet.engine.optim.ema import install_ema
 from mmet.engine.optim.label_smoothing import install_label_smoothing
 from mmet.engine.optim.lean import LeanOptimizerHook
 from mmet.errors import SetupError
 
+from .scoring import WithoutEMAHook
+from .step_log import StepLog
 
-def find_scheduler_hook(runner: Any) -> CurriculumParamSchedulerHook:
+
+def find_scheduler_hook(runner: Runner) -> CurriculumParamSchedulerHook:
     """The runner's scheduler hook, which must be ours."""
     hooks = [hook for hook in runner.hooks if isinstance(hook, ParamSchedulerHook)]
     if len(hooks) != 1 or not isinstance(hooks[0], CurriculumParamSchedulerHook):
@@ -29,7 +33,7 @@ def find_scheduler_hook(runner: Any) -> CurriculumParamSchedulerHook:
     return hooks[0]
 
 
-def refuse_unsupported(runner: Any) -> None:
+def refuse_unsupported(runner: Runner) -> None:
     """Refuse what the loop would otherwise pass over in silence."""
     model = unwrap(runner.model)
     if isinstance(runner.optim_wrapper, OptimWrapperDict) or type(model).train_step is not BaseModel.train_step:
@@ -46,18 +50,21 @@ def refuse_unsupported(runner: Any) -> None:
             )
 
 
-def take_over_accumulation(runner: Any, total_batch_size: int) -> None:
-    """Leave accumulation to the loop, make the step lean, and have ``auto_scale_lr`` see the total batch."""
-    runner.register_hook(LeanOptimizerHook())
-    install_ema(runner)
-    install_label_smoothing(runner.model)
+def take_over_accumulation(runner: Runner, total_batch_size: int) -> None:
+    """Leave accumulation to the loop, and have ``auto_scale_lr`` see the total batch."""
     if isinstance(runner.optim_wrapper, dict):
         runner.optim_wrapper = {k: v for k, v in runner.optim_wrapper.items() if k != 'accumulative_counts'}
-        drop_amp_without_gpu(runner)
     else:
         runner.optim_wrapper._accumulative_counts = 1
     # Runner.scale_lr multiplies this by the ranks, and nothing else reads it once the loop is built.
-    runner._train_dataloader = {
-        **runner._train_dataloader,
-        'batch_size': total_batch_size / runner.world_size,
-    }
+    runner._train_dataloader = {**runner._train_dataloader, 'batch_size': total_batch_size / runner.world_size}
+
+
+def install_hooks(runner: Runner) -> None:
+    """Give the runner all that a curriculum's loop relies on, beyond what `equip` gives to any loop."""
+    equip(runner)
+    install_label_smoothing(runner.model)
+    StepLog.install(runner)
+    magnitude = full_magnitude(runner._train_dataloader)
+    for hook in (LeanOptimizerHook(), ProgressHook(magnitude), HistoryHook(), WithoutEMAHook()):
+        runner.register_hook(hook)

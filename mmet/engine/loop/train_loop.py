@@ -5,30 +5,29 @@ from __future__ import annotations
 import signal
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+from dataclasses import fields, replace
 from itertools import chain
 from typing import Any
 
 from mmengine.dist import barrier, broadcast_object_list
 from mmengine.registry import LOOPS
-from mmengine.runner import BaseLoop, EpochBasedTrainLoop
+from mmengine.runner import BaseLoop, EpochBasedTrainLoop, Runner
 from mmengine.runner.utils import calc_dynamic_intervals
 
-from mmet.config_tree import find_parts, full_magnitude
+from mmet.config_tree import find_parts
 from mmet.cores_and_ranks import cores_of_rank, with_fitted_workers
 from mmet.curriculum import Batching, Plan, Step
 from mmet.datasets import CurriculumSampler, ReplayBufferDataset
 from mmet.datasets.loading.infobatch import InfoBatch
 from mmet.datasets.loading.loader import CurriculumLoader
+from mmet.datasets.loading.replay import Replay
 from mmet.datasets.loading.seeding import seed_step
+from mmet.datasets.loading.selection import Selection
 from mmet.datasets.loading.workers import shielded_workers
 from mmet.datasets.sources.unreadable import UnreadableInRun
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
 from mmet.engine.checkpoints.same_run import describe_run
 from mmet.engine.hardware.rendezvous import wait_for_ranks
-from mmet.engine.hooks.history import HistoryHook
-from mmet.engine.hooks.progress import ProgressHook
-from mmet.engine.hooks.ranks import RanksHook
 from mmet.engine.model_parts import unwrap
 from mmet.engine.planning.preflight import check_sizes
 from mmet.engine.planning.settings import PlanSettings, default_total_batch, make_batching
@@ -39,11 +38,10 @@ from .first_minute import check_run
 from .guard import Guard
 from .heap import frozen_heap
 from .sample_losses import SampleLosses
-from .scoring import WithoutEMAHook, no_early_stop
+from .scoring import no_early_stop
 from .state import RunState
 from .step import compile_backbone, train_step
-from .step_log import StepLog
-from .stock_runner import find_scheduler_hook, refuse_unsupported, take_over_accumulation
+from .stock_runner import find_scheduler_hook, install_hooks, refuse_unsupported, take_over_accumulation
 from .val_size import validating_at
 
 
@@ -77,18 +75,22 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         dynamic_intervals: Pairs of an epoch and the ``val_interval`` from there on.
         fit_batch_size: Whether to take the largest ``batch_size`` that fits. The total batch stays as it is.
         fit_workers: Whether to lower the loaders' ``num_workers`` to the cores that this rank has.
+        early_large_batch: Whether a stage whose images cost about 1/n of a full one takes n times the batch, up to
+            4 times or to this number, with the square-root LR rule.
     """
 
     plan: Plan
     batching: Batching
+    selection: Selection
     state: RunState
     step: Step  # The one being trained, or else the last.
     feed: StepFeed  # From `run` on: its seed may be a checkpoint's.
+    _saved: dict[str, Any] | None = None  # The state in the checkpoint that was last loaded.
 
     def __init__(
         self,
-        runner: Any,
-        dataloader: Any,
+        runner: Runner,
+        dataloader: dict,
         max_epochs: float,
         curriculum: str | Sequence[Any] = 'et++',
         final_size: int | Sequence[int] = 224,
@@ -105,89 +107,75 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         dynamic_intervals: list[tuple[int, int]] | None = None,
         fit_batch_size: bool = False,
         fit_workers: bool = True,
+        early_large_batch: bool | int = False,
     ) -> None:
-        self.settings = PlanSettings(
-            max_epochs,
-            curriculum,
-            final_size,
-            cost,
-            total_batch_size,
-            share_of,
-            ramp,
-            min_size,
-            max_lr,
-            baseline_epochs,
-        )
+        planned = {field.name for field in fields(PlanSettings)}
+        self.settings = PlanSettings(**{name: value for name, value in locals().items() if name in planned})
         self.model = unwrap(runner.model)
         self.scheduler_hook = find_scheduler_hook(runner)
         refuse_unsupported(runner)
         self.settings.make_curriculum(self.model)  # Its errors need not wait for the dataset's index.
         if not val_interval > 0:
             raise SetupError(f'val_interval must be above 0, not {val_interval!r}. To skip it, use --no-validate.')
-        self.cores = cores_of_rank()
-        if fit_workers:
-            dataloader = with_fitted_workers(dataloader, 'train_dataloader', runner.logger)
-            runner._val_dataloader = with_fitted_workers(runner._val_dataloader, 'val_dataloader', runner.logger)
-        BaseLoop.__init__(self, runner, CurriculumLoader(dataloader))
-        wait_for_ranks()
-        dataset = self.dataloader.dataset
-        runner.visualizer.dataset_meta = getattr(dataset, 'metainfo', None)
-
+        self._build_loader(runner, dataloader, fit_workers)
         self.batching = make_batching(self.dataloader.batch_size, runner.world_size)
-        self._fit_batch_size = fit_batch_size
-        self._optim_config = runner.optim_wrapper
+        self._fit_batch_size, self._optim_config = fit_batch_size, runner.optim_wrapper
         self._make_plan(default_total_batch(self.batching, runner.optim_wrapper))
-        self.n_buffer = dataset.by_stage(len(self.plan.stages)) if isinstance(dataset, ReplayBufferDataset) else None
-        if infobatch is not None and self.n_buffer is not None:
-            raise SetupError('infobatch and ReplayBufferDataset both choose the samples of a step: use one.')
-        self.infobatch = None if infobatch is None else InfoBatch(len(dataset), **{'drop_steps': True, **infobatch})
-        self._sample_losses = None if infobatch is None else SampleLosses(self.model)
-        self._exact_crop = bool(getattr(self.model.data_preprocessor, 'low_freq_crop', False)) or any(
-            find_parts(dataloader, 'LowFreqCrop')
-        )
+        self.selection = self._make_selection(infobatch)
 
         self.val_begin, self.val_interval = val_begin, val_interval
         self.dynamic_milestones, self.dynamic_intervals = calc_dynamic_intervals(val_interval, dynamic_intervals)
-        self.stop_training = False
-        self.step = self.plan.step(0)
+        self.stop_training = self._in_epoch = False
         self._epoch = self._iter = 0
-        self._in_epoch = False
+        self.step = self.plan.step(0)
 
         take_over_accumulation(runner, self.plan.total_batch_size)
+        install_hooks(runner)
         self.scheduler_hook.attach(self)
         self.checkpoint_hook = SafeCheckpointHook.install(runner)
-        StepLog.install(runner)
-        RanksHook.install(runner)
-        for hook in (ProgressHook(full_magnitude(dataloader)), HistoryHook(), WithoutEMAHook()):
-            runner.register_hook(hook)
-        if self.plan.curriculum.ramp and any(find_parts(dataloader, 'RandAugment')):
-            runner.logger.warning('RandAugment keeps its full magnitude. For the ramp, use CurriculumRandAugment.')
-
         self.guard = Guard(lambda: self.checkpoint_hook.sound_checkpoint(runner))
-        self._unreadable = UnreadableInRun(dataset, self.step.sample_stage)
-        parts: dict[str, Any] = dict(
-            schedule=self.scheduler_hook,
-            infobatch=self.infobatch,
-            overflows=self.guard.overflows,
-            unreadable=self._unreadable,
-        )
-        self.state = RunState(self._describe(), parts)
-        self._saved: dict[str, Any] | None = None
+        self._unreadable = UnreadableInRun(self.dataloader.dataset, self.step.sample_stage)
+        parts = dict(schedule=self.scheduler_hook, overflows=self.guard.overflows, unreadable=self._unreadable)
+        self.state = RunState(self._describe(), {**parts, **self.selection.parts()})
+
+    def _build_loader(self, runner: Runner, config: dict, fit_workers: bool) -> None:
+        self.cores = cores_of_rank()
+        if fit_workers:
+            config = with_fitted_workers(config, 'train_dataloader', runner.logger)
+            runner._val_dataloader = with_fitted_workers(runner._val_dataloader, 'val_dataloader', runner.logger)
+        BaseLoop.__init__(self, runner, CurriculumLoader(config))
+        wait_for_ranks()
+        runner.visualizer.dataset_meta = getattr(self.dataloader.dataset, 'metainfo', None)
+        on_batch = getattr(self.model.data_preprocessor, 'low_freq_crop', False)
+        self._exact_crop = bool(on_batch or find_parts(config, 'LowFreqCrop'))
+
+    def _make_selection(self, infobatch: dict | None) -> Selection:
+        dataset = self.dataloader.dataset
+        if isinstance(dataset, ReplayBufferDataset):
+            if infobatch is not None:
+                raise SetupError('infobatch and ReplayBufferDataset both choose the samples of a step: use one.')
+            return Replay(dataset.by_stage(len(self.plan.stages)))
+        if infobatch is None:
+            return Selection()
+        selection = InfoBatch(len(dataset), **{'drop_steps': True, **infobatch})
+        selection.sample_losses = SampleLosses(self.model)
+        return selection
 
     def run(self) -> Any:
         """Train to the end of the plan, and return the model."""
         runner = self.runner
-        if self._iter:
+        if self._iter or (runner._resume and self._saved):
             self.state.load_state_dict(self._adopt_saved_run())
         self.batching = check_run(self, self._fit_batch_size)
         self.dataloader.batch_size = self.batching.batch_size
         if runner.cfg.get('compile'):
             compile_backbone(self.model, runner.cfg.compile)
-        self.feed = StepFeed(self.dataloader, self._make_sampler(), self._iter, self._record_losses)
+        self.feed = StepFeed(self.dataloader, self._make_sampler(), self._iter)
         self.state.start_clock()
         loaders = self.dataloader.torch_loader, getattr(runner.val_loop, 'dataloader', None)
         with self.guard.catching_sigterm(), shielded_workers(*loaders), frozen_heap():
             runner.call_hook('before_train')
+            runner.call_hook('before_steps')  # All hooks are ready, and the weights are loaded.
             self._train()
             self.guard.check_trained(self._iter)
             runner.call_hook('after_train')
@@ -223,7 +211,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
     def _run_step(self, first_of_epoch: int) -> None:
         runner, batches = self.runner, self.feed.next_step()
         ticket, batch = next(batches)
-        if ticket.step != self._iter:  # InfoBatch has dropped the steps between.
+        if ticket.step != self._iter:  # The selection has dropped the steps between.
             self._iter = ticket.step
             self.scheduler_hook.advance(runner, self._iter)
         step = self.step = self.plan.step(self._iter)
@@ -231,7 +219,8 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         seed_step(self.feed.sampler.seed, runner.rank, step.index)
         place = dict(batch_idx=step.index - first_of_epoch, data_batch=batch)
         runner.call_hook('before_train_iter', **place)
-        outputs = train_step(runner.model, runner.optim_wrapper, chain([(ticket, batch)], batches), self._sample_losses)
+        batches = chain([(ticket, batch)], batches)
+        outputs = train_step(runner.model, runner.optim_wrapper, batches, self.selection.sample_losses)
         cost = self.plan.stages[step.stage].image_cost
         self.state.compute += self.feed.sampler.images(step) * cost / self.plan.dataset_size
         self.state.trained = step.index + 1
@@ -268,8 +257,8 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
 
     @property
     def val_size(self) -> int:
-        """The size of the last step, at which the model is validated."""
-        return self.plan.step(max(self.state.trained - 1, 0)).size
+        """The size of the last step, at which the model is validated. Before the first, the final size."""
+        return self.plan.step(self.state.trained - 1).size if self.state.trained else self.plan.curriculum.final_size
 
     def spent(self) -> dict[str, float]:
         """The current size, and the share of the budget, the equivalent epochs and the seconds used so far."""
@@ -286,7 +275,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
     def settle(self) -> None:
         """Take in what is still on a device or on another rank, so that the state is whole. Call it on all ranks."""
         self.guard.count_votes()
-        self._record_losses()
+        self.selection.settle()
         self._unreadable.share()
 
     def state_dict(self) -> dict[str, Any]:
@@ -325,7 +314,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         """A config whose plan has been corrected names the old one, so that its runs can finish as they began."""
         self.settings = replace(self.settings, curriculum=curriculum or self.settings.curriculum)
         self._make_plan(saved['total_batch_size'])
-        self.n_buffer = self.n_buffer if n_buffer is None else [n_buffer] * len(self.plan.stages)
+        self.selection = self.selection if n_buffer is None else Replay([n_buffer] * len(self.plan.stages))
         self.state.run = self._describe()
         try:
             self.check_resume(saved)
@@ -342,20 +331,11 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         self.dataloader.length = self.plan.steps_per_pass
 
     def _describe(self) -> dict[str, Any]:
-        return describe_run(
-            self.plan,
-            cost=self.settings.cost,
-            schedule_epochs=self.scheduler_hook.schedule_epochs or self.plan.budget,
-            n_buffer=self.n_buffer,
-            infobatch=self.infobatch and [self.infobatch.prune_prob, self.infobatch.stop],
-        )
+        epochs = self.scheduler_hook.schedule_epochs or self.plan.budget
+        return describe_run(self.plan, cost=self.settings.cost, schedule_epochs=epochs, **self.selection.describe())
 
     def _make_sampler(self) -> CurriculumSampler:
         seed = [self.runner.seed]  # Only now is it the checkpoint's; and diff_rank_seed must not split the order.
         broadcast_object_list(seed)
-        choice = self.dataloader.shuffle, self.n_buffer, self.infobatch
-        return CurriculumSampler(self.plan, self.batching, self.runner.rank, seed[0], *choice)
-
-    def _record_losses(self) -> None:
-        if self.infobatch and self._sample_losses:
-            self.infobatch.record(*self._sample_losses.gather(self.guard.group))
+        rank, shuffle = self.runner.rank, self.dataloader.shuffle
+        return CurriculumSampler(self.plan, self.batching, rank, seed[0], shuffle, selection=self.selection)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import torch
+from mmengine.config import Config
 from mmengine.optim import OptimWrapper
 from mmengine.registry import PARAM_SCHEDULERS, DefaultScope
 
@@ -16,7 +16,7 @@ from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
 from .settings import peak_lr
 
 
-def learning_rates(cfg: Any, plan: Plan, steps: Sequence[int]) -> list[float]:
+def learning_rates(cfg: Config, plan: Plan, steps: Sequence[int]) -> list[float]:
     """The base LR at each of ``steps``, which are in rising order."""
     lr = peak_lr(cfg.optim_wrapper, cfg.get('auto_scale_lr'), plan.total_batch_size)
     optim = OptimWrapper(torch.optim.AdamW([torch.zeros(1, requires_grad=True)], lr=lr))

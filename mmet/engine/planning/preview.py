@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mmengine.config import Config
 from mmengine.registry import DefaultScope
 
 from mmet.config_tree import full_magnitude
@@ -17,13 +18,13 @@ from .stage_table import summarise_stages
 FORMAT_VERSION = 1
 
 
-def count_training_images(cfg: Any) -> int:
+def count_training_images(cfg: Config) -> int:
     """The length of the config's training dataset."""
     with DefaultScope.overwrite_default_scope(cfg.get('default_scope', 'mmpretrain')):
         return len(build_dataset(cfg.train_dataloader.dataset))
 
 
-def forecast(cfg: Any, dataset_size: int, world_size: int) -> tuple[Plan, dict[str, Any]]:
+def forecast(cfg: Config, dataset_size: int, world_size: int) -> tuple[Plan, dict[str, Any]]:
     """The plan of ``cfg``, and a summary of it with the saving by the model's measured FLOPs."""
     settings, model = PlanSettings.from_config(cfg), build_model(cfg)
     plan = plan_from_config(cfg, dataset_size, world_size, model)

@@ -198,7 +198,7 @@ def test_a_fault_of_our_own_keeps_its_traceback(here, monkeypatch, target, fault
 
 def test_nested_loop_options_reach_the_new_loop(here):
     options = {'train_cfg.infobatch.prune_prob': 0.25, 'train_cfg.infobatch.stop': 0.5, 'train_cfg.by_epoch': True}
-    infobatch = train(write_config(here), options, curriculum='et++').train_loop.infobatch
+    infobatch = train(write_config(here), options, curriculum='et++').train_loop.selection
     assert (infobatch.prune_prob, infobatch.stop) == (0.25, 0.5)
     assert 'Did you mean `prune_prob`' in refusal(
         write_config(write_data(here / 'other')), {'train_cfg.infobatch.prune': 0.5}, curriculum='et++'

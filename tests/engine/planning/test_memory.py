@@ -75,7 +75,8 @@ def test_the_trial_disturbs_no_weight_statistic_or_seed(tmp_path, request):
 
 def test_the_estimate_for_resnet50_is_near_its_known_activations():
     model = build_model(load_config('et++/resnet50.py'))
-    per_image = (step_memory(model, 130, (96, 96)) - step_memory(model, 2, (96, 96))) / 128
+    need = step_memory(model, (96, 96))
+    per_image = (need(130) - need(2)) / 128
     assert per_image * (224 / 96) ** 2 == pytest.approx(82 * 2**20, rel=0.05)  # 21.5M floats at 224.
 
 
