@@ -18,8 +18,7 @@ from mmet.datasets.sources.holdout import NO_VAL_ADVICE
 from mmet.datasets.sources.imagenet.class_words import describe_classes
 from mmet.datasets.sources.index import first_few
 from mmet.datasets.sources.labels import ClassMatcher
-from mmet.datasets.sources.layout import Split
-from mmet.datasets.sources.text import read_lines
+from mmet.datasets.sources.split_names import split_named
 from mmet.errors import SetupError, UnreadableImageError
 
 from .manifest import UNREADABLE, Manifest
@@ -57,13 +56,9 @@ class PackedDataset(IndexedDataset):
         for name in ('data_prefix', 'ann_file'):
             if value := kwargs.pop(name, None):
                 raise SetupError(f'A pack holds its own images and labels: give `split`, not {name}={value!r}.')
-        self.split = Split.locate(str(data_root), split or 'train').name or split
+        self.split = split_named(split or 'train') or split
         self.with_label = with_label
-        if isinstance(classes, (str, os.PathLike)):
-            in_root = os.path.join(os.path.expanduser(data_root), classes)
-            path = in_root if os.path.isfile(in_root) else os.path.expanduser(classes)
-            classes = [name for _, name in read_lines(path, encoding)]
-        super().__init__(str(data_root), self.split == 'train', classes=classes, **kwargs)
+        super().__init__(str(data_root), self.split == 'train', classes=classes, encoding=encoding, **kwargs)
         for step in self.pipeline.transforms:
             if isinstance(step, LoadImageFromFile):  # A named back end would be asked for the pack's addresses.
                 step.backend_args = step.file_client_args = None

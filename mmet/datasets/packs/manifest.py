@@ -8,6 +8,7 @@ import shlex
 import zlib
 from dataclasses import asdict, dataclass, field
 
+from mmet.datasets.sources.layout import inspect
 from mmet.errors import SetupError
 from mmet.files import atomic_write
 
@@ -140,8 +141,7 @@ class Manifest:
 
 def is_pack(folder: str | os.PathLike[str]) -> bool:
     """Whether ``folder`` is a pack, be it finished, unfinished or damaged."""
-    names = (MANIFEST, data_file('train'), data_file('val'))
-    return any(os.path.isfile(os.path.join(os.path.expanduser(folder), name)) for name in names)
+    return inspect(folder).is_pack
 
 
 def pack_splits(folder: str | os.PathLike[str]) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from mmet.cores_and_ranks import cores_of_rank
 from mmet.datasets.sources.streams import Source, open_source
 from mmet.errors import SetupError
 from mmet.files import PARTIAL_SUFFIX
@@ -49,7 +50,7 @@ def make_pack(
         The manifest of the finished pack.
     """
     root, folder = (os.path.abspath(os.path.expanduser(path)) for path in (source, out))
-    workers = _cores() if workers is None else workers
+    workers = cores_of_rank() if workers is None else workers
     for name, value in (('final_size', final_size), ('workers', workers)):
         if not isinstance(value, int) or value < 1:
             raise SetupError(f'`{name}` must be a whole number from 1 up, not {value!r}.')
@@ -191,7 +192,3 @@ def _locked(folder: str) -> Iterator[None]:
         finally:
             with suppress(OSError):
                 path.unlink()
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, 'sched_getaffinity') else os.cpu_count() or 1

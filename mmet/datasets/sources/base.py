@@ -24,6 +24,7 @@ from mmet.errors import SetupError, UnreadableImageError
 from .duplicates import file_keys
 from .holdout import checked_share, held_out
 from .index import FileIndex, first_few
+from .text import read_lines
 from .unreadable import UnreadableFiles
 
 _MOST_REPLACEMENTS = 100
@@ -72,6 +73,8 @@ class IndexedDataset(BaseDataset):
         max_unreadable: See :class:`UnreadableFiles`.
         val_split: The share of each class to hold out for validation. :meth:`read_contents` then returns
             the training images for either split, and the dataset keeps its side of them.
+        classes: The class names in the order of their labels, or a file with one on each line.
+        encoding: The code page of such a file, if it is not Unicode.
         **kwargs: The arguments of MMPretrain's ``BaseDataset``.
     """
 
@@ -81,13 +84,20 @@ class IndexedDataset(BaseDataset):
         is_training_split: bool,
         max_unreadable: float | None = None,
         val_split: float | None = None,
+        classes: str | Sequence[str] | None = None,
+        encoding: str | None = None,
         **kwargs: Any,
     ) -> None:
+        data_root = os.path.expanduser(data_root)
+        if isinstance(classes, (str, os.PathLike)):
+            in_root = os.path.join(data_root, classes)
+            path = in_root if os.path.isfile(in_root) else os.path.expanduser(classes)
+            classes = [name for _, name in read_lines(path, encoding)]
         self.is_training_split = is_training_split
         self.max_unreadable = max_unreadable
         self.val_split = checked_share(val_split)
         self._rows: np.ndarray | None = None
-        super().__init__(ann_file='', data_root=os.path.expanduser(data_root), **kwargs)
+        super().__init__(ann_file='', data_root=data_root, classes=classes, **kwargs)
 
     def read_contents(self) -> Contents:
         """Find the files, their labels and the classes."""

@@ -18,8 +18,7 @@ from .imagenet.class_words import describe_classes, find_words
 from .imagenet.val_labels import places_beside
 from .index import IMAGE_EXTENSIONS, FileIndex, first_few
 from .labels import find_classes, label_table
-from .layout import ReadOptions, Split
-from .text import read_lines
+from .layout import ReadOptions, Split, inspect
 
 _SPOT_CHECKS = 20
 
@@ -66,22 +65,19 @@ class FolderDataset(IndexedDataset):
         if not (root or prefix or ann_file):
             raise SetupError('FolderDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.')
         place = str(prefix or ''), str(ann_file or '')
-        self.split = Split.locate(root, split or '', *place)
+        self.layout = inspect(root)
+        self.split = self.layout.split(split or '', *place)
         is_training_split = self.split.name == 'train'
         if self.split.name == 'test' and self.split.exists():
             val_split = None
         if val_split is not None:
             if not self.split.name:
                 raise SetupError("With `val_split`, give the dataset its side: split='train' or split='val'.")
-            self.split = Split.locate_undivided(root, *place)
+            self.split = self.layout.undivided(*place)
         endings = [extensions] if isinstance(extensions, str) else extensions
         endings = tuple(f'.{ending.lower().lstrip(".")}' for ending in endings)
         self._options = ReadOptions(endings, with_label, encoding, cache)
-        if isinstance(classes, (str, os.PathLike)):
-            in_root = os.path.join(self.split.root, classes)
-            path = in_root if os.path.isfile(in_root) else os.path.expanduser(classes)
-            classes = [name for _, name in read_lines(path, encoding)]
-        super().__init__(root, is_training_split, val_split=val_split, classes=classes, **kwargs)
+        super().__init__(root, is_training_split, val_split=val_split, classes=classes, encoding=encoding, **kwargs)
         self.ann_file = self.split.list_file
 
     def class_names(self) -> tuple[str, ...]:
@@ -102,7 +98,7 @@ class FolderDataset(IndexedDataset):
             self._warn_of_gaps(labels, names)
         contents = Contents(_folder_of_list(split, index), index, labels, names, words)
         if self.val_split is not None and not self.is_training_split:
-            if (unused := Split.locate(split.root, 'val')).exists():
+            if unused := self.layout.splits.get('val'):
                 message = f'{unused.source} goes unused: --val-split validates on a share of {split.source}.'
                 print_log(message, 'current', logging.WARNING)
         elif split.list_file and not self.is_training_split:

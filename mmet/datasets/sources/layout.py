@@ -1,4 +1,4 @@
-"""Where a split's images and list are."""
+"""What a data root holds: :func:`inspect`, and the table of the formats that it knows."""
 
 from __future__ import annotations
 
@@ -7,18 +7,35 @@ import re
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
+from typing import Any, Literal
 
 from mmet.errors import SetupError
 
-from .archives import SPLIT_NAMES, find_archives, pack_first
+from .archives import Archives, archives_in
 from .cache import cached_index
 from .holdout import NO_VAL_ADVICE
-from .imagenet.devkit import KIT_NAME
-from .imagenet.val_labels import find_answers, folder_of_splits, read_answers
-from .index import IMAGE_EXTENSIONS, FileIndex, first_few, is_image
-from .lists import read_list
-from .scan import class_folders, has_images, scan_folders, visible_entries
+from .imagenet.originals import ClassTars, FlatTar
+from .imagenet.val_labels import find_answers, flat_val_advice, folder_of_splits, read_answers
+from .index import IMAGE_EXTENSIONS, FileIndex, first_few
+from .lists import find_list, read_list
+from .records import ArchiveStream
+from .scan import class_folders, has_images, scan_folders
+from .shards.parquet import ParquetShards
+from .shards.webdataset import WebDatasetShards
+from .split_names import SPLIT_NAMES, find_entry, split_named
+
+#: Where a split that is read in place has its labels. The first row that finds any wins; with none, its folders are
+#: the classes. A row takes the layout, the split and the name asked for, and returns fields of :class:`Split`.
+LABEL_FORMATS: tuple[Callable[[Layout, Split, str], dict[str, Any]], ...] = (
+    lambda layout, split, name: dict(list_file=name and find_list(split.root, name)),
+    lambda layout, split, name: dict(answers=split.name == 'val' and find_answers(split.root, split.folder)),
+)
+#: What only ``mmet pack`` reads. The first row with files of a split wins, as metadata often lies beside the tars.
+ARCHIVE_FORMATS: tuple[type[ArchiveStream], ...] = (ClassTars, FlatTar, WebDatasetShards, ParquetShards)
+
+_PACK_FILES = ('mmet-pack.json', 'train.originals', 'val.originals')
 
 
 @dataclass(frozen=True)
@@ -51,25 +68,8 @@ class Split:
 
     @classmethod
     def locate(cls, root: str, split: str = '', data_prefix: str = '', ann_file: str = '') -> Split:
-        """Find a split from a dataset's arguments. It need not exist."""
-        root, data_prefix, ann_file = (os.path.expanduser(path) for path in (root, data_prefix, ann_file))
-        folder = os.path.join(root, data_prefix) if data_prefix or not split else _find_folder(root, split)
-        list_file = os.path.join(root, ann_file) if ann_file else ''
-        if split and not list_file:
-            lists = (_find(_find(root, 'meta'), split, ending) for ending in ('.txt', '.csv', '.tsv'))
-            list_file = next(filter(os.path.isfile, lists), '')
-        hints = (split, os.path.splitext(os.path.basename(ann_file))[0], os.path.basename(folder.rstrip('/')))
-        name = next(filter(None, map(_split_named, hints)), '')
-        answers = find_answers(root, folder) if name == 'val' and not list_file else ''
-        return cls(root, name, folder or '.', list_file, answers)
-
-    @classmethod
-    def locate_undivided(cls, root: str, data_prefix: str = '', ann_file: str = '') -> Split:
-        """Find the images that ``val_split`` divides: the training split, or the class folders in ``root``."""
-        train = cls.locate(root, 'train', data_prefix, ann_file)
-        if data_prefix or train.list_file or not _holds_classes(train.root):
-            return train
-        return cls(train.root, 'train', train.root, '')
+        """The same as :meth:`Layout.split`."""
+        return inspect(root).split(split, data_prefix, ann_file)
 
     @property
     def source(self) -> str:
@@ -80,60 +80,19 @@ class Split:
         """Whether there is something to read."""
         return os.path.isfile(self.list_file) if self.list_file else os.path.isdir(self.folder)
 
-    def is_unpacked(self) -> bool:
-        """Whether there are images to read, and not just a folder, which may hold archives."""
-        return self.exists() and bool(self.list_file or has_images(self.folder))
+    def has_labels(self) -> bool:
+        """Whether it exists, with a list, answers or class folders."""
+        return self.exists() and bool(self.list_file or self.answers or class_folders(self.folder))
 
     def require(self) -> None:
         """Stop, with what to do, unless the split exists."""
-        if self.exists():
-            return
-        self._refuse_archives()
-        if self.root and not os.path.isdir(self.root):
-            fault = 'is a file' if os.path.exists(self.root) else 'does not exist'
-            raise SetupError(
-                f'The data folder {os.path.abspath(self.root)} {fault}. Pass --data-root DIR, '
-                'where DIR holds train/<class>/<images> and val/<class>/<images>.'
-            )
-        if self.list_file:
-            raise SetupError(f'The list {self.list_file} does not exist. Check `ann_file`.')
-        found = first_few(class_folders(self.root or '.')) or 'no folders'
-        raise SetupError(
-            f'{self.folder} does not exist: {self.root or "."} holds {found}. Put the images in '
-            f'{os.path.join(self.folder, "<class>", "")}. {self._advice()}'.rstrip()
-        )
-
-    def _advice(self) -> str:
-        """Return the other way out, for a split that does not exist."""
-        root = self.root or '.'
-        if os.path.isfile(os.path.join(root, 'mmet-pack.json')):
-            return "That folder is a pack: name it with --data-root, or give the dataset type='PackedDataset'."
-        if _holds_classes(root):
-            return 'If those folders are the classes, pass --val-split 0.2 instead, to validate on a share of each.'
-        inner = [os.path.join(root, name) for name in class_folders(root)]
-        if len(inner) == 1 and not _split_named(os.path.basename(inner[0])) and layout_of(inner[0]):
-            return f'If the data is one folder further down, pass --data-root {shlex.quote(inner[0])}'
-        elsewhere = 'If they are elsewhere, name the place in `data_prefix` ("." is the root).'
-        return {'train': elsewhere, 'val': NO_VAL_ADVICE}.get(self.name, '')
-
-    def _refuse_archives(self) -> None:
-        """Stop with the command to run, if this split's images are in archives, or all the images are."""
-        archives = {} if self.list_file else find_archives(self.root or '.')
-        if self.name in archives:
-            raise pack_first(self.root or '.', archives[self.name])
-        if 'train' in archives and not Split.locate(self.root, 'train').is_unpacked():
-            raise pack_first(self.root or '.', archives['train'])
+        if not self.exists():
+            raise inspect(self.root).why_absent(self)
 
     def training_split(self) -> Split:
         """Return the split that defines the classes: the training one beside this, or else this one."""
-        if self.name == 'train':
-            return self
-        beside = os.path.dirname(self.folder.rstrip('/'))
-        candidates = (Split.locate(root, 'train') for root in ([beside, self.root] if self.name else []))
-        labelled = (
-            split for split in candidates if split.exists() and (split.list_file or class_folders(split.folder))
-        )
-        return next(labelled, self)
+        roots = [os.path.dirname(self.folder.rstrip('/')), self.root] if self.name in ('val', 'test') else []
+        return next(filter(Split.has_labels, (inspect(root).split('train') for root in roots)), self)
 
     def read(self, options: ReadOptions) -> FileIndex:
         """Index the split."""
@@ -151,76 +110,140 @@ class Split:
         key = f'{os.path.abspath(self.source)} {options}'
         index = cached_index(key, build) if options.cache else build(lambda source: None)
         if not len(index):
-            self._refuse_archives()
-            raise SetupError(self._why_empty(index))
+            raise inspect(self.root).why_empty(self, index)
         return index
 
-    def _why_empty(self, index: FileIndex) -> str:
-        notes = ' '.join(index.notes)
-        if index.tags or not notes:
-            return f'Found no images in {self.folder}. {notes}'.rstrip()
-        if _holds_classes(self.root):
-            notes = self._advice()
-        names = [entry.name for entry in visible_entries(self.folder)]
-        if any(name.startswith('ILSVRC2012_val_') and is_image(name) for name in names):
-            notes = f'For ImageNet as downloaded, put {KIT_NAME} or LOC_val_solution.csv in {self.root or "."}.'
-        list_file = os.path.join(self.root, 'meta', f'{self.name or "train"}.txt')
-        return (
-            f'{self.folder} has no class folders, and there is no list of its labels. Either move each image '
-            f'into {os.path.join(self.folder, "<class>", "")}, or write {list_file} with a file name and a '
-            f'label on each line ("ILSVRC2012_val_00000001.JPEG 65"). {notes}'
+
+def inspect(root: str | os.PathLike[str]) -> Layout:
+    """Return the layout of a folder, or of one archive. It need not exist."""
+    return Layout(os.path.expanduser(root))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a data root holds. Each part is looked for once, when it is first asked for."""
+
+    root: str
+
+    @cached_property
+    def kind(self) -> Literal['pack', 'classes', 'archives', 'splits', None]:
+        """'classes' is class folders with no splits; 'archives' must be packed first; 'splits' are read in place."""
+        if self.is_pack:
+            return 'pack'
+        main = [split for name, split in self.splits.items() if name != 'test']
+        if not any(split.list_file for split in main) and self.holds_classes:
+            return 'classes'
+        return 'archives' if self.archives.keys() - {'test'} else 'splits' if main else None
+
+    @cached_property
+    def is_pack(self) -> bool:
+        """Whether the root is a pack, be it finished, unfinished or damaged."""
+        return any(os.path.isfile(os.path.join(self.root, name)) for name in _PACK_FILES)
+
+    @cached_property
+    def splits(self) -> dict[str, Split]:
+        """Those of 'train', 'val' and 'test' that exist as a folder or a list."""
+        return {name: split for name in SPLIT_NAMES if (split := self.split(name)).exists()}
+
+    @cached_property
+    def unpacked(self) -> dict[str, Split]:
+        """The splits that have images, and not just a folder. Class folders in the root count as 'train'."""
+        splits = {**self.splits, 'train': self.undivided()}
+        return {name: splits[name] for name in SPLIT_NAMES if name in splits and _is_unpacked(splits[name])}
+
+    @cached_property
+    def archives(self) -> dict[str, Archives]:
+        """The archives of the splits that are not there unpacked."""
+        found = {} if {'train', 'val'} <= self.unpacked.keys() else archives_in(self.root or '.', ARCHIVE_FORMATS)
+        return {name: archives for name, archives in found.items() if name not in self.unpacked}
+
+    @cached_property
+    def holds_classes(self) -> bool:
+        """Whether the folders in the root can be classes: two or more have images, and they are not splits.
+
+        A folder such as 'train' or 'seg_train' is a split if it has folders of its own. Without, it may hold trains.
+        """
+        root = self.root or '.'
+        names = class_folders(root) if os.path.isdir(root) else []
+        if any(split_named(name) in ('val', 'test') for name in names) or folder_of_splits(root) != root:
+            return False
+        like_train = [name for name in names if 'train' in map(split_named, re.findall('[a-z]+', name.lower()))]
+        if any(class_folders(os.path.join(root, name)) for name in like_train):
+            return False
+        with_images = filter(has_images, (os.path.join(root, name) for name in names))
+        return len(list(islice(with_images, 2))) == 2
+
+    def split(self, name: str = '', data_prefix: str = '', ann_file: str = '') -> Split:
+        """Find a split from a dataset's arguments. It need not exist."""
+        root, data_prefix, ann_file = self.root, os.path.expanduser(data_prefix), os.path.expanduser(ann_file)
+        folder = os.path.join(root, data_prefix) if data_prefix or not name else find_entry(root, name)
+        if name and not data_prefix and not os.path.exists(folder):
+            folder = find_entry(folder_of_splits(root), name)
+        hints = (name, os.path.splitext(os.path.basename(ann_file))[0], os.path.basename(folder.rstrip('/')))
+        split = Split(root, next(filter(None, map(split_named, hints)), ''), folder or '.', '')
+        if ann_file:
+            return replace(split, list_file=os.path.join(root, ann_file))
+        found = (find(self, split, name) for find in LABEL_FORMATS)
+        return replace(split, **next((fields for fields in found if any(fields.values())), {}))
+
+    def undivided(self, data_prefix: str = '', ann_file: str = '') -> Split:
+        """Find the images that ``val_split`` divides: the training split, or the class folders in the root."""
+        train = self.split('train', data_prefix, ann_file)
+        if data_prefix or train.list_file or not self.holds_classes:
+            return train
+        return Split(self.root, 'train', self.root, '')
+
+    def why_absent(self, split: Split) -> SetupError:
+        """Return the error for a split that does not exist."""
+        if error := self._pack_first(split):
+            return error
+        if self.root and not os.path.isdir(self.root):
+            fault = 'is a file' if os.path.exists(self.root) else 'does not exist'
+            return SetupError(
+                f'The data folder {os.path.abspath(self.root)} {fault}. Pass --data-root DIR, '
+                'where DIR holds train/<class>/<images> and val/<class>/<images>.'
+            )
+        if split.list_file:
+            return SetupError(f'The list {split.list_file} does not exist. Check `ann_file`.')
+        found = first_few(class_folders(self.root or '.')) or 'no folders'
+        return SetupError(
+            f'{split.folder} does not exist: {self.root or "."} holds {found}. Put the images in '
+            f'{os.path.join(split.folder, "<class>", "")}. {self._advice(split)}'.rstrip()
         )
 
+    def why_empty(self, split: Split, index: FileIndex) -> SetupError:
+        """Return the error for a split whose index has no image."""
+        if error := self._pack_first(split):
+            return error
+        notes = ' '.join(index.notes)
+        if index.tags or not notes:
+            return SetupError(f'Found no images in {split.folder}. {notes}'.rstrip())
+        advice = flat_val_advice(self.root, split.folder) or (self._advice(split) if self.holds_classes else notes)
+        list_file = os.path.join(self.root, 'meta', f'{split.name or "train"}.txt')
+        return SetupError(
+            f'{split.folder} has no class folders, and there is no list of its labels. Either move each image '
+            f'into {os.path.join(split.folder, "<class>", "")}, or write {list_file} with a file name and a '
+            f'label on each line ("ILSVRC2012_val_00000001.JPEG 65"). {advice}'
+        )
 
-def layout_of(root: str) -> str | None:
-    """Tell what a data root is.
+    def _advice(self, split: Split) -> str:
+        """Return the other way out, for a split that does not exist."""
+        root = self.root or '.'
+        if self.is_pack:
+            return "That folder is a pack: name it with --data-root, or give the dataset type='PackedDataset'."
+        if self.holds_classes:
+            return 'If those folders are the classes, pass --val-split 0.2 instead, to validate on a share of each.'
+        inner = [os.path.join(root, name) for name in class_folders(root)]
+        if len(inner) == 1 and not split_named(os.path.basename(inner[0])) and inspect(inner[0]).kind:
+            return f'If the data is one folder further down, pass --data-root {shlex.quote(inner[0])}'
+        elsewhere = 'If they are elsewhere, name the place in `data_prefix` ("." is the root).'
+        return {'train': elsewhere, 'val': NO_VAL_ADVICE}.get(split.name, '')
 
-    Returns:
-        'splits' for what is read in place, 'archives' for what must be packed first, 'classes' for class
-        folders with no splits, and None for anything else.
-    """
-    root = os.path.expanduser(root)
-    splits = [Split.locate(root, name) for name in ('train', 'val')]
-    missing = {split.name for split in splits if not split.is_unpacked()}
-    if not any(split.list_file for split in splits) and _holds_classes(root):
-        return 'classes'
-    if missing and missing & find_archives(root).keys():
-        return 'archives'
-    return 'splits' if any(split.exists() for split in splits) else None
-
-
-def _holds_classes(root: str) -> bool:
-    """Whether the folders in ``root`` can be classes: two or more have images, and they are not splits.
-
-    A folder such as 'train' or 'seg_train' is a split if it has folders of its own. Without, it may hold trains.
-    """
-    names = class_folders(root) if os.path.isdir(root) else []
-    if any(_split_named(name) in ('val', 'test') for name in names) or folder_of_splits(root) != root:
-        return False
-    like_train = [name for name in names if 'train' in map(_split_named, [name, *re.findall('[a-z]+', name.lower())])]
-    if any(class_folders(os.path.join(root, name)) for name in like_train):
-        return False
-    with_images = filter(has_images, (os.path.join(root, name) for name in names))
-    return len(list(islice(with_images, 2))) == 2
-
-
-def _split_named(name: str) -> str:
-    return next((split for split, spellings in SPLIT_NAMES.items() if name.lower() in spellings), '')
+    def _pack_first(self, split: Split) -> SetupError | None:
+        """Return the command to run, if this split's images are in archives, or all the images are."""
+        archives = None if split.list_file else self.archives.get(split.name) or self.archives.get('train')
+        return archives.pack_first(self.root or '.') if archives else None
 
 
-def _find_folder(root: str, split: str) -> str:
-    folder = _find(root, split)
-    return folder if os.path.exists(folder) else _find(folder_of_splits(root), split)
-
-
-def _find(folder: str, name: str, ending: str = '') -> str:
-    """Return the entry of ``folder`` that is ``name`` in any letter case, or under another usual name."""
-    exact = os.path.join(folder, name + ending)
-    if os.path.exists(exact):
-        return exact
-    try:
-        entries = {entry.lower(): entry for entry in sorted(os.listdir(folder or '.'))}
-    except OSError:
-        return exact
-    spellings = (spelling + ending for spelling in SPLIT_NAMES.get(name, (name.lower(),)))
-    return next((os.path.join(folder, entries[s]) for s in spellings if s in entries), exact)
+def _is_unpacked(split: Split) -> bool:
+    return split.exists() and bool(split.list_file or has_images(split.folder))

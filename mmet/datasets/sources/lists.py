@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import csv
+import os
 import re
 from dataclasses import dataclass
 
 from mmet.errors import SetupError
 
 from .index import FileIndex, IndexBuilder
+from .split_names import find_entry
 from .text import read_lines
 
 _SEPARATORS = '\t,;|'
@@ -26,6 +28,12 @@ class _Header:
     separator: str
     width: int
     label_column: int
+
+
+def find_list(root: str, split: str) -> str:
+    """Return ``meta/<split>.txt``, or the table of that name; '' if there is none."""
+    lists = (find_entry(find_entry(root, 'meta'), split, ending) for ending in ('.txt', '.csv', '.tsv'))
+    return next(filter(os.path.isfile, lists), '')
 
 
 def read_list(

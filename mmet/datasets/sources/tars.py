@@ -6,10 +6,12 @@ import bz2
 import gzip
 import lzma
 import os
+import re
 import tarfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import IO, Any
 
 from mmet.errors import SetupError
@@ -20,6 +22,7 @@ TAR_ENDINGS = ('.tar', '.tar.gz', '.tgz', '.tar.bz2', '.tar.xz')
 
 _COMPRESSIONS: dict[bytes, Any] = {b'\x1f\x8b': gzip.open, b'BZh': bz2.open, b'\xfd7zXZ': lzma.open}
 _LARGEST_RECORD = 1 << 20
+_MEMBERS_TO_TELL = 8
 
 
 class Tar:
@@ -92,6 +95,22 @@ def open_tar(path: str) -> Iterator[Tar]:
     """Open the tar at ``path``."""
     with open_file(path) as file:
         yield Tar(file, path)
+
+
+def first_members(path: str) -> list[str] | None:
+    """Return the first names in a tar; none for another kind of file; None if it is damaged, which reading will say."""
+    if not tar_stem(path):
+        return []
+    try:
+        with open_tar(path) as tar:
+            return [name for name, _ in islice(tar.members(), _MEMBERS_TO_TELL)]
+    except SetupError:
+        return None
+
+
+def is_numbered(path: str) -> bool:
+    """Whether a tar is named as one of a series of shards."""
+    return bool(re.fullmatch(r'(.*[-_.])?\d+', tar_stem(path)))
 
 
 def open_file(path: str) -> IO[bytes]:

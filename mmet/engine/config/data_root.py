@@ -10,9 +10,8 @@ from typing import Any
 from mmengine.config import Config
 
 from mmet.config_tree import LOADERS, is_pretraining, preprocessor_of, require_import, type_name
-from mmet.datasets.packs import is_pack
 from mmet.datasets.packs.manifest import Manifest
-from mmet.datasets.sources.layout import Split, layout_of
+from mmet.datasets.sources.layout import Layout, inspect
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
@@ -52,7 +51,7 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: f
             raise SetupError('--data-root is empty. Give it the folder of the data.')
         root = os.path.abspath(os.path.expanduser(root))
         divides = val_split is not None or any(source.node.get('val_split') for source in before)
-        moves = _decide(before, root, classifies, bool(count_holders(cfg)), divides)
+        moves = _decide(before, inspect(root), classifies, bool(count_holders(cfg)), divides)
         _refuse_merging(before, find_sources(trees, classifies), val_split is not None)
     if val_split is not None:
         divide(trees, before, val_split)
@@ -92,22 +91,24 @@ def resolve_num_classes(cfg: Config) -> list[str]:
     return changes
 
 
-def _decide(sources: list[Source], root: str, classifies: bool, has_head: bool, will_divide: bool) -> dict[str, str]:
-    """Give each dataset its reader and its place in ``root``. Return the new place of each old one."""
-    training = Split.locate(root, 'train')
+def _decide(
+    sources: list[Source], layout: Layout, classifies: bool, has_head: bool, will_divide: bool
+) -> dict[str, str]:
+    """Give each dataset its reader and its place in the root. Return the new place of each old one."""
+    root = layout.root
     if not os.path.isdir(root):
-        training.require()
+        layout.split('train').require()
     home = shared_home(sources)
     moves = {home: root}
-    usual = [source for source in sources if not is_own_test_set(source, sources, root)]
-    splits = choose_splits(usual, home, root, will_divide) if classifies else None
+    usual = [source for source in sources if not is_own_test_set(source, sources, layout)]
+    splits = choose_splits(usual, home, layout, will_divide) if classifies else None
     for source in sources:
         if splits is None or source not in usual:
             moves |= move(source, home, root)
     if splits is not None:
-        if not is_pack(root) and layout_of(root) != 'splits' and not will_divide:
-            Split.locate(root, splits[0]).require()
-        unsorted = not has_head and _has_no_labels(root, training)
+        if layout.kind not in ('pack', 'splits') and not will_divide:
+            layout.split(splits[0]).require()
+        unsorted = not has_head and _has_no_labels(layout)
         for source, split in zip(usual, splits):
             node = our_reader(source, data_root=root, split=split)
             source.node.clear()
@@ -121,10 +122,11 @@ def _decide(sources: list[Source], root: str, classifies: bool, has_head: bool, 
     return moves
 
 
-def _has_no_labels(root: str, training: Split) -> bool:
-    if is_pack(root):
-        return not Manifest.load_finished(root).classes
-    return os.path.isdir(training.folder) and not class_folders(training.folder)
+def _has_no_labels(layout: Layout) -> bool:
+    if layout.is_pack:
+        return not Manifest.load_finished(layout.root).classes
+    folder = layout.split('train').folder
+    return os.path.isdir(folder) and not class_folders(folder)
 
 
 def _refuse_merging(before: list[Source], after: list[Source], will_divide: bool) -> None:
@@ -163,7 +165,7 @@ def _spelled(source: Source) -> str:
     if source.reader in OUR_READERS and source.node.get('data_root') == source.root and source.root:
         if source.reader == 'PackedDataset' or source.node.get('val_split'):
             return source.root
-        return Split.locate(source.root, source.split, ''.join(source.prefixes[:1]), source.ann_file).source
+        return source.on_disk.source
     return source.path(source.ann_file) if source.ann_file else source.folder
 
 

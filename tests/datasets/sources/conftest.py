@@ -5,6 +5,6 @@ import pytest
 def logged(monkeypatch):
     """What the datasets log."""
     lines = []
-    for module in ('base', 'folder', 'labels', 'words'):
+    for module in ('base', 'folder', 'labels', 'imagenet.class_words'):
         monkeypatch.setattr(f'mmet.datasets.sources.{module}.print_log', lambda text, *_: lines.append(text))
     return lines

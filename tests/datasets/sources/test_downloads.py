@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from mmet.datasets.sources import FolderDataset
-from mmet.datasets.sources.layout import layout_of
+from mmet.datasets.sources.layout import inspect
 from mmet.errors import SetupError
 from tests.datasets.sources import downloads
 from tests.datasets.sources.downloads import ARCHIVES, IDS, IN_PLACE, KIT, TRAIN, VAL, WORDS, flat, in_classes, write
@@ -23,7 +23,7 @@ def expected(images):
 @pytest.mark.parametrize('layout', IN_PLACE)
 def test_every_layout_gives_the_samples_of_class_folders(tmp_path, layout):
     write(tmp_path, IN_PLACE[layout]())
-    assert layout_of(str(tmp_path)) == 'splits'
+    assert inspect(tmp_path).kind == 'splits'
     assert samples(tmp_path, 'train') == expected(TRAIN)
     assert sorted(samples(tmp_path, 'val')) == sorted(expected(VAL))
     assert layout == 'half sorted' or samples(tmp_path, 'val') == expected(VAL)
@@ -107,7 +107,7 @@ def test_labels_that_do_not_fit_are_named(tmp_path, files, message):
 @pytest.mark.parametrize('layout', ARCHIVES)
 def test_archives_get_the_command_to_run(tmp_path, layout):
     root = write(tmp_path / "my $data; it's", ARCHIVES[layout]())
-    assert layout_of(str(root)) == 'archives'
+    assert inspect(root).kind == 'archives'
     with pytest.raises(SetupError) as error:
         FolderDataset(root, 'val' if layout == 'val in its tar' else 'train')
     assert shlex.split(str(error.value).splitlines()[1]) == ['mmet', 'pack', str(root), f'{root}_pack']
@@ -115,6 +115,6 @@ def test_archives_get_the_command_to_run(tmp_path, layout):
 
 def test_other_roots(tmp_path):
     write(tmp_path, {'cifar/cifar.tar.gz': downloads.tar({'data_batch_1': b'1'}, 'w:gz'), **in_classes('a/b', VAL)})
-    assert [layout_of(str(tmp_path / name)) for name in ('cifar', 'absent', 'a', 'a/b')] == [None] * 3 + ['classes']
+    assert [inspect(tmp_path / name).kind for name in ('cifar', 'absent', 'a', 'a/b')] == [None] * 3 + ['classes']
     with pytest.raises(SetupError, match='pass --data-root .*a/b$'):
         FolderDataset(tmp_path / 'a', 'train', val_split=0.2)

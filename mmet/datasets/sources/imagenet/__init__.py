@@ -1,1 +1,1 @@
-"""The files in which ImageNet and Tiny ImageNet keep their labels."""
+"""The forms in which ImageNet and Tiny ImageNet are handed out."""

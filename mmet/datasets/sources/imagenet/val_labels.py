@@ -12,7 +12,9 @@ from mmet.datasets.sources.scan import visible_entries
 from mmet.datasets.sources.text import read_lines
 from mmet.errors import SetupError
 
-from .devkit import find_kit, read_kit
+from .devkit import KIT_NAME, find_kit, read_kit
+
+VAL_PREFIX = 'ILSVRC2012_val_'
 
 _TABLES = ('LOC_val_solution.csv', 'val_annotations.txt')
 _KAGGLE_FOLDERS = ('ILSVRC', 'Data', 'CLS-LOC')
@@ -99,6 +101,13 @@ def find_answers_in(places: Sequence[str]) -> str:
     return next(filter(os.path.isfile, tables), '') or next(filter(None, map(find_kit, places)), '')
 
 
+def flat_val_advice(root: str, folder: str) -> str:
+    """Return where to put the labels, if ``folder`` has ImageNet's validation images; else ''."""
+    if any(entry.name.startswith(VAL_PREFIX) and is_image(entry.name) for entry in visible_entries(folder)):
+        return f'For ImageNet as downloaded, put {KIT_NAME} or LOC_val_solution.csv in {root or "."}.'
+    return ''
+
+
 def read_answers(path: str, encoding: str | None = None) -> Answers:
     """Read what :func:`find_answers` found."""
     if os.path.basename(path) in _TABLES:
@@ -128,7 +137,7 @@ def folder_of_splits(root: str) -> str:
 def _is_flat(folder: str) -> bool:
     """Whether the images are as they came, or only some have been moved into class folders."""
     entries = visible_entries(folder)
-    if any(entry.name.startswith('ILSVRC2012_val_') for entry in entries):
+    if any(entry.name.startswith(VAL_PREFIX) for entry in entries):
         return True
     return all(entry.name == 'images' for entry in entries if entry.is_dir())
 

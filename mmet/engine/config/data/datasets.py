@@ -10,7 +10,7 @@ from typing import Any
 from mmpretrain.registry import DATASETS
 
 from mmet.config_tree import dicts_in, known_name, source_datasets, type_name
-from mmet.datasets.sources.layout import Split
+from mmet.datasets.sources.layout import Split, inspect
 
 TRAIN, VAL, TEST = 'train_dataloader', 'val_dataloader', 'test_dataloader'
 OUR_READERS = ('FolderDataset', 'PackedDataset')
@@ -59,9 +59,9 @@ class Source:
         return self.reader in FOLDER_READERS and not (self.prefixes or self.split or self.ann_file)
 
     @property
-    def split_name(self) -> str:
-        """'train', 'val' or 'test', if the split, the list or the folder is called so; else ''."""
-        return Split.locate(self.root, self.split, ''.join(self.prefixes[:1]), self.ann_file).name
+    def on_disk(self) -> Split:
+        """The split as our reader would find it."""
+        return inspect(self.root).split(self.split, ''.join(self.prefixes[:1]), self.ann_file)
 
     @property
     def home(self) -> str:

@@ -11,8 +11,7 @@ from mmpretrain.datasets.custom import find_folders
 from mmpretrain.registry import DATASETS
 
 from mmet.config_tree import type_name
-from mmet.datasets.packs import is_pack
-from mmet.datasets.sources.layout import Split, layout_of
+from mmet.datasets.sources.layout import Layout, inspect
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
 
@@ -29,19 +28,18 @@ _USUAL_LIST = re.compile(r'meta/(train|val|test)\.txt')
 _ROLES = {TRAIN: 'train', VAL: 'val', TEST: 'test'}
 
 
-def choose_splits(sources: list[Source], home: str, root: str, will_divide: bool) -> list[str] | None:
-    """The split of ``root`` that each dataset is to read with our reader; None if they keep their own readers."""
-    packed = is_pack(root)
-    layout = 'splits' if packed else layout_of(root)
-    has_folders = layout == 'splits' or (layout == 'classes' and will_divide)
+def choose_splits(sources: list[Source], home: str, layout: Layout, will_divide: bool) -> list[str] | None:
+    """The split of ``layout`` that each dataset is to read with our reader; None if they keep their own readers."""
+    root, packed = layout.root, layout.is_pack
+    has_folders = layout.kind in ('pack', 'splits') or (layout.kind == 'classes' and will_divide)
     splits: list[str | None] = []
     split: str | None
     for source in sources:
         if source.reader in _PUBLISHED and has_folders and (packed or not _has_its_own_files(source, root)):
             in_training = source.loader == TRAIN or (source.is_subset and source.place == sources[0].place)
-            split = 'train' if in_training else _held_out_split(root)
-        elif source.reader in FOLDER_READERS and _has_usual_labels(source, root, packed):
-            split = _usual_split(source, sources, home, root, packed, will_divide)
+            split = 'train' if in_training else 'test' if layout.splits.keys() & {'val', 'test'} == {'test'} else 'val'
+        elif source.reader in FOLDER_READERS and _has_usual_labels(source, layout):
+            split = _usual_split(source, sources, home, layout, will_divide)
         else:
             split = None
         if split is None and packed:
@@ -53,16 +51,16 @@ def choose_splits(sources: list[Source], home: str, root: str, will_divide: bool
     if None in splits:
         return None
     chosen = [split for split in splits if split]
-    if any(_would_relabel(source, split, root, packed) for source, split in zip(sources, chosen)):
+    if any(_would_relabel(source, split, layout) for source, split in zip(sources, chosen)):
         return None
     return chosen
 
 
-def is_own_test_set(source: Source, sources: list[Source], root: str) -> bool:
+def is_own_test_set(source: Source, sources: list[Source], layout: Layout) -> bool:
     """Whether this is a test set with labels of its own, which need not keep the others from our reader."""
     if source.loader != TEST or sources[0].loader == TEST or source.reader in _PUBLISHED:
         return False
-    return source.reader not in FOLDER_READERS or not _has_usual_labels(source, root, is_pack(root))
+    return source.reader not in FOLDER_READERS or not _has_usual_labels(source, layout)
 
 
 def our_reader(source: Source, **place: Any) -> dict[str, Any]:
@@ -77,7 +75,7 @@ def our_reader(source: Source, **place: Any) -> dict[str, Any]:
     pipeline = list(kept.get('pipeline') or ())
     if source.reader not in OUR_READERS and not any('Load' in type_name(step) for step in pipeline):
         kept['pipeline'] = [dict(type='LoadImage'), *pipeline]  # CIFAR's reader decodes for itself.
-    return dict(type='PackedDataset' if is_pack(place['data_root'] or '.') else 'FolderDataset', **place, **kept)
+    return dict(type='PackedDataset' if inspect(place['data_root']).is_pack else 'FolderDataset', **place, **kept)
 
 
 def _has_its_own_files(source: Source, root: str) -> bool:
@@ -91,11 +89,7 @@ def _has_its_own_files(source: Source, root: str) -> bool:
         return False
 
 
-def _held_out_split(root: str) -> str:
-    return 'test' if not Split.locate(root, 'val').exists() and Split.locate(root, 'test').exists() else 'val'
-
-
-def _has_usual_labels(source: Source, root: str, packed: bool) -> bool:
+def _has_usual_labels(source: Source, layout: Layout) -> bool:
     """Whether the labels are the names of folders, or in the list that our reader finds by itself."""
     if not source.ann_file:
         return True
@@ -103,25 +97,24 @@ def _has_usual_labels(source: Source, root: str, packed: bool) -> bool:
     if not usual or [os.path.normpath(prefix) for prefix in source.prefixes] not in ([], [usual[1]]):
         return False
     # MMPretrain's ImageNet configs name these lists, which say no more than the folders do.
-    return packed or source.reader.startswith('ImageNet') or os.path.isfile(os.path.join(root, source.ann_file))
+    is_there = os.path.isfile(os.path.join(layout.root, source.ann_file))
+    return layout.is_pack or source.reader.startswith('ImageNet') or is_there
 
 
-def _usual_split(
-    source: Source, sources: list[Source], home: str, root: str, packed: bool, will_divide: bool
-) -> str | None:
-    """'train', 'val' or 'test'; None if ``root`` has the dataset's own folder under another name."""
-    name = source.split_name
+def _usual_split(source: Source, sources: list[Source], home: str, layout: Layout, will_divide: bool) -> str | None:
+    """'train', 'val' or 'test'; None if the root has the dataset's own folder under another name."""
+    root, packed, name = layout.root, layout.is_pack, source.on_disk.name
     if source.reader in OUR_READERS and source.split and not source.prefixes:
         own_root = os.path.join(root, os.path.relpath(source.home, home))
         is_below = source.home != home and is_inside(source.home, home) and os.path.isdir(own_root)
         return None if is_below else source.split
     found = None if packed or source.ann_file else find_under(source.folder, home, root)
     if found:
-        return name if name and found == Split.locate(root, name).folder else None
-    if name and not packed and Split.locate(root, name).exists():
+        return name if name and found == layout.split(name).folder else None
+    if name in layout.splits:
         return name
     alike = [other for other in sources if other.place == source.place]
-    if source.is_bare and len(alike) == len(sources) and not (packed or will_divide) and layout_of(root) == 'classes':
+    if source.is_bare and len(alike) == len(sources) and not will_divide and layout.kind == 'classes':
         return None  # The root is the folder that the config has for everything.
     # Loaders on one folder stay on one, unless that folder is only a placeholder.
     shares = name == 'train' or any(other.is_subset for other in alike)
@@ -131,22 +124,22 @@ def _usual_split(
     return _ROLES[first.loader]
 
 
-def _would_relabel(source: Source, split: str, root: str, packed: bool) -> bool:
+def _would_relabel(source: Source, split: str, layout: Layout) -> bool:
     """Whether our reader would give other labels than a stock one that reads the class folders of this split."""
     if source.reader not in FOLDER_READERS or source.reader in OUR_READERS or source.ann_file:
         return False
     # A stock reader numbers the folders in sorted order, whatever order `classes` names them in.
     given = (source.node.get('metainfo') or {}).get('classes') or source.node.get('classes')
     given = list(given) if isinstance(given, (list, tuple)) else []
-    if packed:
-        reader = DATASETS.build(dict(type='PackedDataset', data_root=root, split=split, lazy_init=True))
+    if layout.is_pack:
+        reader = DATASETS.build(dict(type='PackedDataset', data_root=layout.root, split=split, lazy_init=True))
         if given != sorted(given) and sorted(given) == list(reader.class_names()):
             raise SetupError(
                 f'`classes` of {source.loader} is not in sorted order, so {source.reader} and the pack would give '
                 'a class different labels. Sort `classes`, or remove it.'
             )
         return False
-    place = Split.locate(root, split)
+    place = layout.split(split)
     if not os.path.isdir(place.folder) or not class_folders(place.folder):
         return False
     ignores_list = bool(place.list_file) and not source.split

@@ -8,13 +8,12 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from mmet.datasets.sources.archives import PARQUET
 from mmet.datasets.sources.index import first_few
+from mmet.datasets.sources.records import Position, Record
 from mmet.datasets.sources.tars import damaged, open_file
 from mmet.errors import SetupError
 
-from .base import Position, Record
-from .shards import ShardStream, in_order
+from .base import ShardStream, in_order
 
 _IMAGE_COLUMNS = ('image', 'img', 'jpg')
 _LABEL_COLUMNS = ('label', 'labels', 'fine_label', 'cls')
@@ -24,8 +23,14 @@ _ROWS_AT_ONCE = 32
 class ParquetShards(ShardStream):
     """The shards of one split."""
 
-    def __init__(self, paths: Sequence[str]) -> None:
-        super().__init__(PARQUET, in_order(paths))
+    KIND = 'parquet shards'
+
+    @classmethod
+    def recognises(cls, path: str) -> bool:
+        return path.endswith('.parquet')
+
+    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+        super().__init__(in_order(paths), split, folder)
         self._counts = []
         for path in self.paths:
             with _open(path) as shard:

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 
-from mmet.datasets.sources.archives import is_class_tar
-from mmet.datasets.sources.imagenet.val_labels import Answers
 from mmet.datasets.sources.index import first_few, is_image
-from mmet.datasets.sources.tars import Tar, open_tar, require_whole, tar_stem
+from mmet.datasets.sources.records import FOLLOWING, ArchiveStream, Position, Record, image_of
+from mmet.datasets.sources.tars import Tar, first_members, is_numbered, open_tar, require_whole, tar_stem
 from mmet.errors import SetupError
 
-from .base import FOLLOWING, ArchiveStream, Position, Record, image_of
+from .class_words import WORDNET_ID
+from .devkit import KIT_NAME
+from .val_labels import VAL_PREFIX, find_answers_in, read_answers
+
+#: The tars that lie beside these, and hold no images to train or validate on.
+OTHER_DOWNLOADS = re.compile(r'dev[-_ ]?kit|bbox|_t3\b|img_test', re.IGNORECASE)
+_TRAIN_TAR, _VAL_TAR = 'ilsvrc2012_img_train', 'ilsvrc2012_img_val'
 
 
 class ClassTars(ArchiveStream):
@@ -22,13 +28,23 @@ class ClassTars(ArchiveStream):
         names: The classes; None for a compressed tar, which would have to be read through to tell.
     """
 
-    def __init__(self, paths: tuple[str, ...]) -> None:
-        whole = [path for path in paths if not is_class_tar(path)]
+    KIND, SPLIT = 'a tar for each class', 'train'
+
+    @classmethod
+    def recognises(cls, path: str) -> bool:
+        stem = tar_stem(path)
+        if WORDNET_ID.fullmatch(stem) or stem.lower() in (_TRAIN_TAR, _VAL_TAR):
+            return stem.lower() != _VAL_TAR
+        members = first_members(path)
+        return not is_numbered(path) if members is None else any(map(tar_stem, members))
+
+    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+        whole = [path for path in paths if not WORDNET_ID.fullmatch(tar_stem(path))]
         if len(whole) > 1:
             raise SetupError(
                 f'Each of {first_few(whole)} holds training images. Move all but one away, or name that one file.'
             )
-        super().__init__('tars', whole or paths)
+        super().__init__(whole or paths, split, folder)
         self._is_nested = bool(whole)
         for path in self.paths:
             require_whole(path)
@@ -66,11 +82,23 @@ class ClassTars(ArchiveStream):
 
 
 class FlatTar(ArchiveStream):
-    """The validation images, which take their classes from ``answers``."""
+    """The validation images, which take their classes from the kit beside them."""
 
-    def __init__(self, path: str, answers: Answers) -> None:
-        super().__init__('tars', [path])
-        self.answers = answers
+    KIND, SPLIT = 'a tar of images', 'val'
+
+    @classmethod
+    def recognises(cls, path: str) -> bool:
+        if tar_stem(path).lower() == _VAL_TAR:
+            return True
+        members = None if is_numbered(path) else first_members(path)
+        return any(name.startswith(VAL_PREFIX) and is_image(name) for name in members or ())
+
+    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+        path = paths[0]
+        if not (found := find_answers_in([os.path.dirname(path) or '.', folder])):
+            raise SetupError(f'The labels of {path} are in {KIT_NAME}. Put that file beside it.')
+        super().__init__([path], split, folder)
+        self.answers = answers = read_answers(found)
         self.count = len(answers.classes)
         self.stamp += repr(answers.classes)
         with open_tar(path) as tar:

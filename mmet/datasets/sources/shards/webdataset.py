@@ -10,14 +10,14 @@ from itertools import groupby, islice
 
 from mmengine.logging import print_log
 
-from mmet.datasets.sources.archives import SPLIT_NAMES, WEBDATASET
 from mmet.datasets.sources.index import is_image
-from mmet.datasets.sources.tars import Tar, damaged, open_tar, require_whole
+from mmet.datasets.sources.records import Position, Record, image_of
+from mmet.datasets.sources.split_names import SPLIT_NAMES
+from mmet.datasets.sources.tars import Tar, damaged, first_members, open_tar, require_whole
 from mmet.datasets.sources.text import read_lines
 from mmet.errors import SetupError
 
-from .base import Position, Record, image_of
-from .shards import ShardStream, in_order, require_shards
+from .base import ShardStream, in_order, require_shards
 
 _INFO = '_info.json'
 _LONGEST_LABEL = 100
@@ -26,10 +26,16 @@ _LONGEST_LABEL = 100
 class WebDatasetShards(ShardStream):
     """The shards of one split, checked against ``_info.json`` if there is one."""
 
-    def __init__(self, split: str, paths: Sequence[str]) -> None:
-        folder = os.path.dirname(paths[0])
-        listed = listed_shards(folder, split)
-        super().__init__(WEBDATASET, list(listed) or in_order(paths))
+    KIND = 'WebDataset shards'
+
+    @classmethod
+    def recognises(cls, path: str) -> bool:
+        members = first_members(path)
+        return members is None or any(name.endswith('.cls') for name in members)
+
+    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+        listed = listed_shards(os.path.dirname(paths[0]), split)
+        super().__init__(list(listed) or in_order(paths), split, folder)
         self._counts = list(listed.values()) or [None] * len(self.paths)
         if None not in self._counts:
             self.count = sum(filter(None, self._counts))

@@ -1,4 +1,4 @@
-"""What every stream has in common."""
+"""Streams of records: a split read once from front to back, in bounded memory, as ``mmet pack`` does."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import tarfile
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from mmet.datasets.sources.tars import Tar
 from mmet.errors import SetupError, UnreadableImageError
+
+from .tars import Tar
 
 #: A part of a split (a shard, or the tar of a class), and how many of its images have been read.
 Position = tuple[int, int]
@@ -88,9 +89,22 @@ class Stream:
 
 
 class ArchiveStream(Stream):
-    """A split that is held in the files ``paths``."""
+    """A split that is held in the files ``paths``.
 
-    def __init__(self, kind: str, paths: Sequence[str]) -> None:
+    Attributes:
+        KIND: What to call the format.
+        SPLIT: The split that the format always holds; '' if the files' names tell.
+    """
+
+    KIND = SPLIT = ''
+
+    @classmethod
+    def recognises(cls, path: str) -> bool:
+        """Whether a file is of this format, by its name or its first members."""
+        raise NotImplementedError
+
+    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+        """Take the files of ``split``, which were found in ``folder`` or below it."""
         self.paths = tuple(paths)
         try:
             statuses = [os.stat(path) for path in paths]
@@ -99,7 +113,7 @@ class ArchiveStream(Stream):
         self._sizes = [status.st_size for status in statuses]
         self.nbytes = sum(self._sizes)
         self.stamp = repr([(os.path.basename(p), s.st_size, s.st_mtime_ns) for p, s in zip(paths, statuses)])
-        self.description = paths[0] if len(paths) == 1 else f'{len(paths):,} {kind} in {os.path.dirname(paths[0])}'
+        self.description = paths[0] if len(paths) == 1 else f'{len(paths):,} files in {os.path.dirname(paths[0])}'
 
     def _share_before(self, part: int) -> float:
         return sum(self._sizes[:part]) / self.nbytes

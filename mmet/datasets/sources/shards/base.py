@@ -8,9 +8,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 from mmet.datasets.sources.imagenet.class_words import WORDNET_ID
 from mmet.datasets.sources.index import first_few
+from mmet.datasets.sources.records import ArchiveStream
 from mmet.errors import SetupError
-
-from .base import ArchiveStream
 
 _NUMBERED = re.compile(r'(?P<head>.*?)(?P<number>\d+)(?P<total>-of-\d+)?(?P<hash>-[0-9a-f]{16})?(?P<ending>\.[a-z.2]+)')
 _MOST_CLASSES = 1 << 20

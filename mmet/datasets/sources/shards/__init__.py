@@ -1,0 +1,1 @@
+"""Datasets that are handed out in numbered shards."""
