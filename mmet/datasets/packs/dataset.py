@@ -35,7 +35,7 @@ class PackedDataset(IndexedDataset):
         classes: The class names in the order of their labels, or a file with one on each line.
         with_label: False leaves the labels out, for self-supervised training.
         encoding: The code page of a file of classes that is not Unicode.
-        **kwargs: ``val_split`` and ``max_unreadable`` (see :class:`IndexedDataset`), and the arguments of
+        **kwargs: Those of :class:`IndexedDataset`, and the arguments of
             MMPretrain's ``BaseDataset``, such as ``pipeline`` and ``indices``.
     """
 
@@ -65,7 +65,7 @@ class PackedDataset(IndexedDataset):
 
     def class_names(self) -> tuple[str, ...]:
         """Return the class names. With ``lazy_init=True``, this reads no index."""
-        return tuple(self.CLASSES or Manifest.load_finished(self.data_root).classes)
+        return tuple(self.model_classes or self.CLASSES or Manifest.load_finished(self.data_root).classes)
 
     def read_contents(self) -> Contents:
         """Map the split's index, and label it."""
@@ -153,6 +153,11 @@ class PackContents(Contents):
         """Return the address of an image."""
         assert self.split is not None
         return self.split.address(row)
+
+    def size(self, row: int) -> int:
+        """Return the bytes of the file that was packed."""
+        assert self.split is not None
+        return self.split.rows['original.size'].item(row)
 
     def __reduce__(self) -> tuple:
         """Leave out the mapped arrays, which pickle would copy into each spawned worker."""

@@ -89,6 +89,11 @@ class PackedImage:
         self._numbers = split.rows.item(self._row)
         self.shape: Shape = self._numbers[:2]
 
+    @property
+    def key(self) -> tuple[int, int]:
+        """The length and the checksum of the original, which tell its copies without a read."""
+        return self._numbers[3:5]
+
     def original(self) -> bytes:
         """Return the file that was packed, byte for byte."""
         return self._read(0)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import logging
 import os
 import random
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cv2
@@ -24,10 +25,13 @@ from mmet.errors import SetupError, UnreadableImageError
 from .duplicates import file_keys
 from .holdout import checked_share, held_out
 from .index import FileIndex, first_few
+from .labels import by_model_classes
 from .text import read_lines
 from .unreadable import UnreadableFiles
+from .variants import variant_groups
 
 _MOST_REPLACEMENTS = 100
+_FILES_TO_WEIGH = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,13 @@ class Contents:
         forms = [unicodedata.normalize('NFC', name), unicodedata.normalize('NFD', name)]
         return next(filter(os.path.exists, (os.path.join(self.folder, form) for form in forms)), path)
 
+    def size(self, row: int) -> int:
+        """Return the bytes of a file; -1 if it is missing."""
+        try:
+            return os.path.getsize(self.path(row))
+        except OSError:
+            return -1
+
 
 class IndexedDataset(BaseDataset):
     """Serves the files that a subclass finds in :meth:`read_contents`.
@@ -75,6 +86,8 @@ class IndexedDataset(BaseDataset):
             the training images for either split, and the dataset keeps its side of them.
         classes: The class names in the order of their labels, or a file with one on each line.
         encoding: The code page of such a file, if it is not Unicode.
+        keep_variants: With ``val_split``, the files that were made from one photograph take one side.
+        model_classes: The classes of a trained model. Each image takes the label that its class's name has there.
         **kwargs: The arguments of MMPretrain's ``BaseDataset``.
     """
 
@@ -86,6 +99,8 @@ class IndexedDataset(BaseDataset):
         val_split: float | None = None,
         classes: str | Sequence[str] | None = None,
         encoding: str | None = None,
+        keep_variants: bool = False,
+        model_classes: Sequence[str] | None = None,
         **kwargs: Any,
     ) -> None:
         data_root = os.path.expanduser(data_root)
@@ -96,6 +111,8 @@ class IndexedDataset(BaseDataset):
         self.is_training_split = is_training_split
         self.max_unreadable = max_unreadable
         self.val_split = checked_share(val_split)
+        self.keep_variants = keep_variants
+        self.model_classes = tuple(map(str, model_classes or ()))
         self._rows: np.ndarray | None = None
         super().__init__(ann_file='', data_root=data_root, classes=classes, **kwargs)
 
@@ -111,7 +128,7 @@ class IndexedDataset(BaseDataset):
         """Read the dataset, unless that is done."""
         if self._fully_initialized:  # type: ignore[has-type]
             return
-        self._contents = self.read_contents()
+        self._contents = self._for_the_model(self.read_contents())
         self.data_prefix = dict(img_path=self._contents.folder)
         if self._contents.classes:
             self._metainfo['classes'] = self._contents.classes
@@ -124,12 +141,26 @@ class IndexedDataset(BaseDataset):
         else:
             self.get_subset_(self._indices)
 
+    def _for_the_model(self, contents: Contents) -> Contents:
+        """Return the contents with the labels of ``model_classes``."""
+        if contents.labels is None or self.model_classes in ((), contents.classes):
+            return contents
+        used = np.unique(contents.labels[contents.labels >= 0])
+        places = np.full(len(contents.classes) + 1, -1)  # The last is for empty folders, whose label is -1.
+        places[used] = by_model_classes([contents.classes[label] for label in used], self.model_classes, self.data_root)
+        words = dict(zip(places.tolist(), contents.words))
+        known = tuple(words.get(label, '') for label in range(len(self.model_classes))) if words else ()
+        return replace(contents, labels=places[contents.labels], classes=self.model_classes, words=known)
+
     def _own_side(self, share: float) -> np.ndarray:
         """Return the rows that ``val_split`` gives this split."""
         contents = self._contents
         index = contents.index
         labels = np.zeros(len(index), np.int64) if contents.labels is None else contents.labels[index.tag_ids]
-        held, small = held_out(index, labels, self.content_keys(contents), share)
+        variants = variant_groups(index, labels) if self.keep_variants or self.is_training_split else []
+        held, small = held_out(index, labels, self.content_keys(contents), share, variants * self.keep_variants)
+        if self.is_training_split:
+            _warn_of_variants(index, [rows for rows in variants if len(rows) > 1], held)
         if not held.any():
             raise SetupError(
                 f'--val-split has nothing to hold out of {contents.folder}: no class has two different images. '
@@ -162,6 +193,20 @@ class IndexedDataset(BaseDataset):
         if contents.labels is not None:
             info['gt_label'] = contents.labels.item(contents.index.tag_ids.item(row))
         return info
+
+    @force_full_init
+    def fingerprint(self) -> str:
+        """Return a text that changes with the samples' paths and classes, and with the sizes of up to 2,000 or so.
+
+        It does not depend on their order or their labels' numbers, nor on where the folder or its pack is.
+        """
+        contents, names = self._contents, self._contents.classes
+        labels = self.get_gt_labels().tolist() if names else []
+        total, step = 0, len(self) // _FILES_TO_WEIGH + 1
+        for idx, row in enumerate(range(len(self)) if self._rows is None else self._rows.tolist()):
+            number = _hash(f'{contents.index.path(row)}\0{names[labels[idx]] if names else ""}')
+            total += number if number % step else _hash(f'{number} {contents.size(row)}')
+        return f'{total % (1 << 64):016x}'
 
     @force_full_init
     def get_gt_labels(self) -> np.ndarray:
@@ -227,3 +272,26 @@ class IndexedDataset(BaseDataset):
     def extra_repr(self) -> list[str]:
         """Return the lines that ``repr`` adds."""
         return [f'Root of dataset: \t{self.data_root}']
+
+
+def _hash(text: str) -> int:
+    data = unicodedata.normalize('NFC', text).encode('utf-8', 'surrogateescape')
+    return int.from_bytes(hashlib.blake2b(data, digest_size=8).digest(), 'little')
+
+
+def _warn_of_variants(index: FileIndex, variants: list[list[int]], held: np.ndarray) -> None:
+    """Say what the validation of a set with augmented files is worth."""
+    scored = [rows for rows in variants if held[rows].any()]
+    parted = [rows for rows in scored if not held[rows].all()]
+    if not scored:
+        return
+    count = sum(held[rows].sum() for rows in parted or scored)
+    example = first_few(map(index.path, (parted or scored)[0]), 2)
+    message = (
+        f'{count:,} of the {held.sum():,} validation images have a variant in training ({example}), which flatters '
+        'the score. A new run with --val-split keeps variants on one side; in a config, give keep_variants=True.'
+        if parted
+        else f'{count:,} of the {held.sum():,} validation images are augmented variants of {len(scored):,} '
+        f'photographs ({example}). None of those is trained on, but the score rests on that few.'
+    )
+    print_log(message, 'current', logging.WARNING)

@@ -42,7 +42,7 @@ class FolderDataset(IndexedDataset):
         cache: False builds the index each time, for file systems whose folders keep no true times.
         val_split: Hold this share of each class out of 'train', and serve it as 'val'. The class folders
             may then lie in ``data_root`` itself. Give both splits the same ``data_prefix`` and ``ann_file``.
-        **kwargs: ``max_unreadable`` (see :class:`IndexedDataset`), and the arguments of MMPretrain's
+        **kwargs: Those of :class:`IndexedDataset`, and the arguments of MMPretrain's
             ``BaseDataset``, such as ``pipeline`` and ``indices``.
     """
 
@@ -82,7 +82,7 @@ class FolderDataset(IndexedDataset):
 
     def class_names(self) -> tuple[str, ...]:
         """Return the class names. With ``lazy_init=True``, this lists no class folder."""
-        return find_classes(self.split, self._options, self.CLASSES).names
+        return self.model_classes or find_classes(self.split, self._options, self.CLASSES).names
 
     def read_contents(self) -> Contents:
         """Index the split and label it."""
@@ -92,7 +92,7 @@ class FolderDataset(IndexedDataset):
             print_log(f'{split.source}: {note}', 'current', logging.WARNING)
         labels, names, words = None, tuple[str, ...](), tuple[str, ...]()
         if self._options.with_label:
-            classes = find_classes(split, self._options, self.CLASSES, index)
+            classes = find_classes(split, self._options, self.CLASSES, index, self.model_classes)
             labels, names = label_table(split, index, classes, self._options.encoding), classes.names
             words = find_words(names, places_beside(split.root, split.folder))
             self._warn_of_gaps(labels, names)
@@ -113,7 +113,7 @@ class FolderDataset(IndexedDataset):
         if unused:
             print_log(f'{split.source} has no images of {first_few(unused)}.', 'current', logging.WARNING)
         is_alone = split.name in ('val', 'test') and split.training_split() is split
-        if is_alone and self.CLASSES is None and not split.answers:
+        if is_alone and self.CLASSES is None and not (split.answers or self.model_classes):
             message = (
                 f'There is no training split beside {split.source}, so its classes are its own. If it lacks '
                 'one that the model was trained on, the labels shift: give the dataset `classes`.'

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 import unicodedata
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from mmet.errors import SetupError
 
 from .index import FileIndex
+from .variants import original_of
 
 NO_VAL_ADVICE = (
     'To validate on a share of the training images, pass --val-split 0.2; '
@@ -49,7 +51,9 @@ def place_of(path: str) -> float:
     return (int.from_bytes(digest, 'little') + number * _GOLDEN_STEP) % _TURN / _TURN
 
 
-def held_out(index: FileIndex, labels: np.ndarray, keys: np.ndarray, share: float) -> tuple[np.ndarray, list[int]]:
+def held_out(
+    index: FileIndex, labels: np.ndarray, keys: np.ndarray, share: float, variants: Sequence[Sequence[int]] = ()
+) -> tuple[np.ndarray, list[int]]:
     """Return which files are for validation, and the classes that were too small for the paths alone to decide.
 
     Args:
@@ -57,9 +61,13 @@ def held_out(index: FileIndex, labels: np.ndarray, keys: np.ndarray, share: floa
         labels: The label of each file.
         keys: A number for each file, which is equal for files with the same bytes.
         share: The share to hold out.
+        variants: Groups of rows that take the side of the photograph that they were made from.
     """
-    leaders = _leaders(index, keys)
-    places = np.fromiter((place_of(index.path(row)) for row in range(len(index))), float, len(index))[leaders]
+    leaders = _leaders(index, _joined(keys, variants))
+    places = np.fromiter((place_of(index.path(row)) for row in range(len(index))), float, len(index))
+    for rows in variants:
+        places[rows] = [place_of(original_of(index.path(row))) for row in rows]
+    places = places[leaders]
     held = places < share
     sizes = np.bincount(labels)
     small = []
@@ -70,6 +78,19 @@ def held_out(index: FileIndex, labels: np.ndarray, keys: np.ndarray, share: floa
             held[leaders == leaders[rows[nearest(places[rows])]]] = side
             small.append(int(label))
     return held, sorted(set(small))
+
+
+def _joined(keys: np.ndarray, groups: Sequence[Sequence[int]]) -> np.ndarray:
+    """Return keys that are equal within each group too."""
+    if not groups:
+        return keys
+    from scipy.sparse import coo_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    nodes = np.unique(keys, return_inverse=True)[1]
+    ends = nodes[np.array([(rows[0], row) for rows in groups for row in rows]).T]
+    links = coo_matrix((np.ones(ends.shape[1]), tuple(ends)), shape=(len(keys), len(keys)))
+    return connected_components(links, directed=False)[1][nodes]
 
 
 def _leaders(index: FileIndex, keys: np.ndarray) -> np.ndarray:

@@ -8,10 +8,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from PIL import features
 
+# What a Pillow without the codec cannot read is not taken, and so is reported as left out.
+_BY_CODEC = {'avif': ('.avif',), 'jpg_2000': ('.jp2', '.j2k')}
+_CODECS = {*features.modules, *features.codecs}
 IMAGE_EXTENSIONS = (
     *('.jpg', '.jpeg', '.jpe', '.jfif', '.png', '.webp', '.bmp', '.gif'),
-    *('.tif', '.tiff', '.ppm', '.pgm', '.pbm', '.pnm'),
+    *('.tif', '.tiff', '.ppm', '.pgm', '.pbm', '.pnm', '.jif', '.pjpeg', '.mpo', '.apng'),
+    *(end for codec, ends in _BY_CODEC.items() if codec in _CODECS and features.check(codec) for end in ends),
 )
 
 

@@ -14,6 +14,7 @@ from mmengine.logging import print_log
 
 from mmet.errors import SetupError
 
+from .imagenet.class_words import WORDNET_ID
 from .imagenet.val_labels import read_answers
 from .index import FileIndex, Tag, first_few
 from .layout import ReadOptions, Split
@@ -40,7 +41,11 @@ class Classes:
 
 
 def find_classes(
-    split: Split, options: ReadOptions, given: Sequence[str] | None = None, index: FileIndex | None = None
+    split: Split,
+    options: ReadOptions,
+    given: Sequence[str] | None = None,
+    index: FileIndex | None = None,
+    model: tuple[str, ...] = (),
 ) -> Classes:
     """Return the classes of a split.
 
@@ -49,8 +54,10 @@ def find_classes(
         options: How to read a list.
         given: The user's class names, if any.
         index: The index of ``split``, if it has been read.
+        model: The classes of a trained model, if the labels are to follow those.
     """
-    train = split.training_split()
+    names_its_own = model and given is None and not (split.list_file or split.answers)
+    train = split if names_its_own else split.training_split()
     train.require()
     names = None if given is None else tuple(map(str, given))
     if train.answers:  # Only the validation images are at hand.
@@ -64,7 +71,7 @@ def find_classes(
         if not _is_numbered(index):
             found = _named_classes(train.list_file, index, names)
         else:
-            found = _numbered_classes(train.list_file, index, names)
+            found = _numbered_classes(train.list_file, index, names, model)
     if names is None:
         return Classes(found, found, train.source)
     matcher = ClassMatcher(names)
@@ -98,6 +105,24 @@ def label_table(split: Split, index: FileIndex, classes: Classes, encoding: str 
     table = np.array(labels, np.int64)
     _warn_of_letter_case(split, index, table, classes)
     return table
+
+
+def by_model_classes(names: Sequence[str], model: Sequence[str], where: str) -> list[int]:
+    """Return the label that a model has for each class in ``where``, or stop if it lacks one."""
+    labels = list(map(ClassMatcher(model).label, names))
+    if all(label is None for label in labels):
+        if len(names) == len(model) and all(map(WORDNET_ID.fullmatch, names)):  # The model has the ids' words.
+            return list(range(len(names)))
+        if not any(map(str.isdecimal, model)) and all(name.isdecimal() and int(name) < len(model) for name in names):
+            message = f"The classes in {where} are numbers, and are taken for the model's labels: 0 is {model[0]!r}."
+            print_log(message, 'current', logging.WARNING)
+            return list(map(int, names))
+    if unknown := [name for name, label in zip(names, labels) if label is None]:
+        raise SetupError(
+            f'{where} has images of {first_few(unknown)}, which the model has no class for: it was trained on '
+            f'{first_few(model)}. Correct the names or move those images out. To learn a new class, start a new run.'
+        )
+    return [label for label in labels if label is not None]
 
 
 def _warn_of_letter_case(split: Split, index: FileIndex, labels: np.ndarray, classes: Classes) -> None:
@@ -175,13 +200,15 @@ def _named_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | No
     return tuple(sorted(names))
 
 
-def _numbered_classes(list_file: str, index: FileIndex, given: tuple[str, ...] | None) -> tuple[str, ...]:
+def _numbered_classes(
+    list_file: str, index: FileIndex, given: tuple[str, ...] | None, model: tuple[str, ...]
+) -> tuple[str, ...]:
     """Name the labels of a numbered list after their folders, where each has a folder of its own."""
-    limit = Classes(given, given, _GIVEN) if given else None
+    limit = Classes(given, given, _GIVEN) if given else Classes(model, model, 'the model') if model else None
     tags = {_number(list_file, tag, limit): tag for tag in reversed(index.tags)}
     folders = {label: _folder_of(index, tag) for label, tag in tags.items()}
     top = max(tags)
-    if given is None and (top >= 2 * len(tags) or _is_stray(index, tags, folders)):
+    if limit is None and (top >= 2 * len(tags) or _is_stray(index, tags, folders)):
         reason = (
             f'stands apart from the other {len(tags) - 1} labels. Correct it, or, if there really are '
             f'{top + 1} classes, name them in `classes`'

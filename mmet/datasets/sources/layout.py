@@ -193,6 +193,16 @@ class Layout:
             return train
         return Split(self.root, 'train', self.root, '')
 
+    def to_score(self) -> tuple[str, str]:
+        """Return the root and the split that hold all there is to score, where there is no validation split."""
+        above, name = os.path.split(os.path.abspath(self.root))
+        if split_named(name):  # Its labels may lie beside it.
+            split = inspect(above).split(split_named(name))
+            if split.folder == os.path.join(above, name) and (split.list_file or split.answers):
+                return above, split.name
+        labelled = (name for name in ('test', 'train') if name in self.splits and self.splits[name].has_labels())
+        return self.root, next(labelled, '')
+
     def why_absent(self, split: Split) -> SetupError:
         """Return the error for a split that does not exist."""
         if error := self._pack_first(split):

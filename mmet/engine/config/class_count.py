@@ -56,8 +56,8 @@ def count_holders(cfg: Config) -> list[dict[str, Any]]:
 def set_count(cfg: Config, count: int) -> Iterator[str]:
     """Give every part the class count, and yield what changed."""
     holders = count_holders(cfg)
-    if old := next((node['num_classes'] for node in holders if node['num_classes'] != count), None):
-        yield f'num_classes becomes {count:,}, as in the data, in place of {old:,}.'
+    if any(node['num_classes'] != count for node in holders):
+        yield f'num_classes becomes {count:,}, as in the data.'
     for node in holders:
         node['num_classes'] = count
     if _is_for_classes(preprocessor := preprocessor_of(cfg)):

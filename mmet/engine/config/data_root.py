@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mmengine.config import Config
 
-from mmet.config_tree import LOADERS, is_pretraining, preprocessor_of, require_import, type_name
+from mmet.config_tree import LOADERS, datasets_of, is_pretraining, preprocessor_of, require_import, type_name
 from mmet.datasets.packs.manifest import Manifest
 from mmet.datasets.sources.layout import Layout, inspect
 from mmet.datasets.sources.scan import class_folders
@@ -17,13 +17,24 @@ from mmet.errors import SetupError
 
 from .channels import RGB_READERS
 from .class_count import count_folders, count_holders, count_on_disk, follow_the_head, set_count
-from .data.datasets import FOLDER_READERS, OUR_READERS, TRAIN, Source, find_sources, shared_home
+from .data.datasets import FOLDER_READERS, OUR_READERS, TEST, TRAIN, VAL, Source, find_sources, shared_home
 from .data.paths import check_moved, move, move_files, require_labels
-from .data.readers import choose_splits, is_own_test_set, our_reader
+from .data.readers import choose_splits, is_own_test_set, our_reader, whole_test_set
 from .data.val_split import add_validation, divide
 
+_USES = {TRAIN: 'Training', VAL: 'Validation', TEST: 'The test'}
 
-def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: float | None = None) -> list[str]:
+
+def use_data_root(
+    cfg: Config,
+    root: str | os.PathLike[str] | None,
+    val_split: float | None = None,
+    *,
+    label_column: str | None = None,
+    keep_variants: bool = False,
+    classes: Sequence[str] | None = None,
+    for_test: bool = False,
+) -> list[str]:
     """Point the loaders of ``cfg`` at the data in ``root``, and return what changed, a sentence each.
 
     Readers of class folders become ours, which know every layout and packs, and the class count follows the data.
@@ -33,38 +44,52 @@ def use_data_root(cfg: Config, root: str | os.PathLike[str] | None, val_split: f
         cfg: Changed in place.
         root: The folder of the data, or a pack. None leaves the data where the config has it.
         val_split: The share of each training class to validate on.
+        label_column: The column of a label table that holds the class.
+        keep_variants: Whether ``val_split`` keeps the variants of a photograph on one side, as new runs do.
+        classes: Those of a trained model, which our readers then follow by name.
+        for_test: Whether only the test loader will run. Without ``val_split``, it then reads the root's validation
+            split, or else its labelled test split, or else all of it.
     """
     classifies = is_pretraining(cfg)
     if val_split is not None and not classifies:
         raise SetupError('--val-split is for classification. Give this config a validation set of its own.')
     changes = [] if val_split is None else add_validation(cfg)
+    if for_test and cfg.get(VAL) and not cfg.get(TEST):
+        cfg.update({TEST: copy.deepcopy(cfg[VAL]), 'test_evaluator': copy.deepcopy(cfg.val_evaluator), 'test_cfg': {}})
     loaders = [key for key in LOADERS if cfg.get(key) and isinstance(cfg[key].get('dataset'), dict)]
     trees = {key: copy.deepcopy(cfg[key]['dataset']) for key in loaders}
     before = find_sources(trees, classifies)
+    if root is None and val_split is None:
+        _follow(cfg, classes)
+        return changes
     if not before:
         raise SetupError('--data-root and --val-split need a config with a `dataset` in one of its loaders.')
-    types = [type_name(source.node) for source in before]
+    first_type = type_name(before[0].node)
 
     moves: dict[str, str] = {}
     if root is not None:
         if not os.fspath(root):
             raise SetupError('--data-root is empty. Give it the folder of the data.')
-        root = os.path.abspath(os.path.expanduser(root))
-        divides = val_split is not None or any(source.node.get('val_split') for source in before)
-        moves = _decide(before, inspect(root), classifies, bool(count_holders(cfg)), divides)
-        _refuse_merging(before, find_sources(trees, classifies), val_split is not None)
+        layout = inspect(os.path.abspath(os.path.expanduser(root)))
+        if not os.path.isdir(layout.root):
+            layout.split('train').require()
+        if not (for_test and val_split is None and _test_on_all(trees, before, layout)):
+            divides = val_split is not None or any(source.node.get('val_split') for source in before)
+            moves = _decide(before, layout, classifies, bool(count_holders(cfg)), divides)
+            _refuse_merging(before, find_sources(trees, classifies), val_split is not None)
     if val_split is not None:
-        divide(trees, before, val_split)
+        divide(trees, before, val_split, keep_variants)
 
     for key, tree in trees.items():
         cfg[key]['dataset'] = tree
     after = find_sources(trees, classifies)
-    changes += _describe(before, types, after)
+    changes += _describe([source for source in after if source.loader == TEST or not for_test])
     others = [cfg.get('val_evaluator'), cfg.get('test_evaluator'), (cfg.get('model') or {}).get('prototype')]
     changes += [f'The evaluation reads {path}.' for path in dict.fromkeys(move_files(others, moves))]
-    if types[0] in RGB_READERS and after[0].reader in OUR_READERS:
+    if first_type in RGB_READERS and after[0].reader in OUR_READERS:
         preprocessor_of(cfg)['to_rgb'] = True
         changes.append('The data preprocessor turns BGR, as files load, into RGB.')
+    _follow(cfg, classes)
     if classifies and after[0].reader in FOLDER_READERS and count_holders(cfg):
         count = count_on_disk(cfg, must_exist=True) if after[0].reader in OUR_READERS else count_folders(after[0])
         changes += set_count(cfg, count) if count else ()
@@ -91,13 +116,31 @@ def resolve_num_classes(cfg: Config) -> list[str]:
     return changes
 
 
+def _follow(cfg: Config, classes: Sequence[str] | None) -> None:
+    """Make our readers label their images as a model with ``classes`` does."""
+    for node in datasets_of(cfg, *LOADERS) if classes else ():
+        if type_name(node) in OUR_READERS:
+            node['model_classes'] = list(classes or ())
+
+
+def _test_on_all(trees: dict[str, dict[str, Any]], sources: list[Source], layout: Layout) -> bool:
+    """Drop any saved division. Then, if the root has no validation split, point every loader at all that it has."""
+    for source in sources:
+        source.node.pop('val_split', None)
+    tested = [source for source in sources if source.loader == TEST]
+    node = whole_test_set(tested[0], shared_home(sources), layout) if tested else None
+    if node is not None:
+        for source in sources:  # The others are not built, but are asked for their classes and sizes.
+            trees[source.loader] = copy.deepcopy({**node, 'pipeline': source.node.get('pipeline', [])})
+        trees[TEST] = node
+    return node is not None
+
+
 def _decide(
     sources: list[Source], layout: Layout, classifies: bool, has_head: bool, will_divide: bool
 ) -> dict[str, str]:
     """Give each dataset its reader and its place in the root. Return the new place of each old one."""
     root = layout.root
-    if not os.path.isdir(root):
-        layout.split('train').require()
     home = shared_home(sources)
     moves = {home: root}
     usual = [source for source in sources if not is_own_test_set(source, sources, layout)]
@@ -148,16 +191,14 @@ def _refuse_merging(before: list[Source], after: list[Source], will_divide: bool
             )
 
 
-def _describe(before: list[Source], types: list[str], after: list[Source]) -> Iterator[str]:
-    lines: dict[str, list[str]] = {}
-    for loader in dict.fromkeys(source.loader for source in after):
-        olds = [(old, kind) for old, kind in zip(before, types) if old.loader == loader]
-        for (old, kind), new in zip(olds, (source for source in after if source.loader == loader)):
-            reader = type_name(new.node)
-            was = [kind] * (kind != reader) + [_spelled(old)] * (_spelled(old) != _spelled(new))
-            now = f'{reader} reads {_spelled(new)}{_side(new.node)}'
-            lines.setdefault(f'{now}, in place of {" on ".join(was)}.' if was else f'{now}.', []).append(loader)
-    return (f'{", ".join(dict.fromkeys(loaders))}: {line}' for line, loaders in lines.items())
+def _describe(sources: list[Source]) -> Iterator[str]:
+    """One line for each use, but none for a test on the validation set."""
+    places: dict[str, list[str]] = {}
+    for source in sources:
+        places.setdefault(source.loader, []).append(_spelled(source) + _side(source.node))
+    if places.get(TEST) == places.get(VAL):
+        places.pop(TEST, None)
+    return (f'{_USES[loader]} reads {" and ".join(spelled)}.' for loader, spelled in places.items())
 
 
 def _spelled(source: Source) -> str:
@@ -165,7 +206,7 @@ def _spelled(source: Source) -> str:
     if source.reader in OUR_READERS and source.node.get('data_root') == source.root and source.root:
         if source.reader == 'PackedDataset' or source.node.get('val_split'):
             return source.root
-        return source.on_disk.source
+        return os.path.normpath(source.on_disk.source)
     return source.path(source.ann_file) if source.ann_file else source.folder
 
 

@@ -118,3 +118,32 @@ def test_a_class_may_be_called_train(tmp_path):
 def test_splits_are_never_taken_for_classes(tmp_path, splits):
     with pytest.raises(SetupError, match='train does not exist'):
         sides(write(tmp_path, files({f'{split}/cat': 5 for split in splits})))
+
+
+VARIANTS = {
+    'roboflow': lambda n, k: f'IMG_{n}_jpg.rf.{random.Random(n * 9 + k).getrandbits(128):032x}.jpg',
+    'augmentor': lambda n, k: f'a_original_IMG_{n}.jpg_{k:08}-aaaa-4bbb-8ccc-{n:012}.jpg',
+    'by hand': lambda n, k: f'IMG_{n}{["", "_flip", "_rot90_aug2"][k]}.jpg',
+}
+
+
+@pytest.mark.parametrize('tool', VARIANTS)
+def test_variants_take_the_side_of_their_photograph_on_request(tmp_path, tool, logged):
+    photos = files({'cat': 20, 'dog': 20}, 'IMG_{}.jpg'.format)
+    held = set(sides(write(tmp_path / 'photos', photos))[1])
+    made = {
+        f'{of}/{VARIANTS[tool](n, k)}': f'{of}/IMG_{n}.jpg'
+        for of in ('cat', 'dog')
+        for n in range(20)
+        for k in range(3)
+    }
+    root = write(tmp_path / 'made', {path: path for path in made})
+    assert set(sides(root, keep_variants=True)[1]) == {path for path, photo in made.items() if photo in held}
+    assert any(f'variants of {len(held)} photographs' in line for line in logged)
+    assert set(sides(root)[1]) == {path for path in made if place_of(path) < 0.2}
+    assert any('have a variant in training' in line for line in logged)
+
+
+def test_a_mark_that_a_whole_class_has_is_no_photograph(tmp_path):
+    root = write(tmp_path, files({'cat': 30, 'dog': 30}, 'cam1_aug_{}.jpg'.format))
+    assert sides(root, keep_variants=True) == sides(root)

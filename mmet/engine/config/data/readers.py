@@ -11,6 +11,7 @@ from mmpretrain.datasets.custom import find_folders
 from mmpretrain.registry import DATASETS
 
 from mmet.config_tree import type_name
+from mmet.datasets.packs import pack_splits
 from mmet.datasets.sources.layout import Layout, inspect
 from mmet.datasets.sources.scan import class_folders
 from mmet.errors import SetupError
@@ -54,6 +55,24 @@ def choose_splits(sources: list[Source], home: str, layout: Layout, will_divide:
     if any(_would_relabel(source, split, layout) for source, split in zip(sources, chosen)):
         return None
     return chosen
+
+
+def whole_test_set(source: Source, home: str, layout: Layout) -> dict[str, Any] | None:
+    """Our reader on all that a root with no validation split has to score; None if the dataset is only to move."""
+    if source.reader in _PUBLISHED:
+        can_stand_in = not _has_its_own_files(source, layout.root)
+    else:
+        can_stand_in = source.reader in FOLDER_READERS and _has_usual_labels(source, layout)
+        if not source.on_disk.name and find_under(source.folder, home, layout.root) not in (None, layout.root):
+            return None  # The root has the config's own folder, such as holdout/.
+    if not can_stand_in or 'val' in (splits := pack_splits(layout.root) if layout.is_pack else layout.splits):
+        return None
+    if layout.is_pack:
+        root, split = layout.root, 'test' if 'test' in splits else 'train'
+    else:
+        root, split = layout.to_score()
+    node = our_reader(source, data_root=root, split=split) | {'test_mode': True}
+    return {name: value for name, value in node.items() if name not in ('indices', 'with_label')}
 
 
 def is_own_test_set(source: Source, sources: list[Source], layout: Layout) -> bool:

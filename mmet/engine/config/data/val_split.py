@@ -15,17 +15,20 @@ from .datasets import FOLDER_READERS, TEST, TRAIN, VAL, Source, find_sources
 from .readers import our_reader
 
 
-def divide(trees: dict[str, dict[str, Any]], before: list[Source], share: float) -> None:
+def divide(trees: dict[str, dict[str, Any]], before: list[Source], share: float, keep_variants: bool) -> None:
     """Make the training set keep ``share`` of each class back, and the validation read that.
 
     Args:
         trees: The ``dataset`` of each loader. Changed in place.
         before: The datasets as the config had them. A test set that differs from the validation set stays.
         share: The share to keep back.
+        keep_variants: The readers' argument.
     """
     sources = find_sources(trees, classifies=True)
     pool = _pool(sources)
     training = our_reader(pool, **_place(pool), split='train') | {'val_split': share}
+    if keep_variants:
+        training['keep_variants'] = True
     val_places = {source.place for source in before if source.loader == VAL}
     for loader in [key for key in (VAL, TEST) if key in trees]:
         pairs = [(old, new) for old, new in zip(before, sources) if old.loader == loader]
