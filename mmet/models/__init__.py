@@ -9,7 +9,9 @@ from .backbones import (
     AdaptiveTinyViT,
     CAFormer,
     CSWinTransformer,
+    HubBackbone,
     PyramidVisionTransformerV1,
+    TransformersBackbone,
 )
 from .data_preprocessor import CurriculumDataPreprocessor
 from .mae import AdaptiveMAE, AdaptiveMAEDecoder, AdaptiveMAEViT, MAEHOGHead
@@ -26,8 +28,10 @@ __all__ = [
     'CAFormer',
     'CSWinTransformer',
     'CurriculumDataPreprocessor',
+    'HubBackbone',
     'MAEHOGHead',
     'MetaFormerClsHead',
     'PyramidVisionTransformerV1',
+    'TransformersBackbone',
     'ViTTruncNormalInit',
 ]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from dataclasses import replace
 from typing import Any
 
 from mmengine.hooks import Hook
@@ -14,24 +13,18 @@ from torch import nn
 
 from mmet.errors import SetupError
 
-from .converting import from_authors_layout
-from .families import authors_family_of, family_of
 from .pretrained import load_backbone
-from .reading import State, backbone_state, find_weights, read_checkpoint
-from .renaming import add_prefix
-
-_TIMM = 'timm_model.'
+from .sources import fetch
 
 
 @HOOKS.register_module()
 class PretrainedBackboneHook(Hook):
     """Load the backbone before the first step, as `PretrainedBackbone` does, and leave the head new.
 
-    It asks nothing of the backbone's class, and also takes the authors' and timm's key layouts. A run that
-    resumes, or that has a ``load_from``, does not open the file.
+    It asks nothing of the backbone's class. A run that resumes, or that has a ``load_from``, does not open the file.
 
     Args:
-        checkpoint: The file.
+        checkpoint: A file, a hub name or folder, or a URL.
         ema: Take the EMA weights where the file has them.
     """
 
@@ -55,9 +48,7 @@ class PretrainedBackboneHook(Hook):
         model, backbone = _parts(runner)
         if backbone is None:
             raise SetupError(f'{type(model).__name__} has no backbone to load. For a whole model, use load_from.')
-        weights = find_weights(read_checkpoint(self.checkpoint), self.checkpoint, self.ema)
-        state = _in_own_names(weights.state, backbone)
-        load_backbone(backbone, replace(weights, state=state), self.checkpoint, _inner_head(model, backbone))
+        load_backbone(backbone, fetch(self.checkpoint), self.ema, _inner_head(model, backbone))
 
 
 def _parts(runner: Runner) -> tuple[Any, Any]:
@@ -66,23 +57,8 @@ def _parts(runner: Runner) -> tuple[Any, Any]:
     return model, getattr(model, 'backbone', getattr(model, 'model', None))
 
 
-def _in_own_names(state: State, backbone: nn.Module) -> State:
-    own, inner = backbone.state_dict(), backbone_state(state)
-    if hasattr(backbone, 'timm_model') or hasattr(backbone, 'get_classifier'):
-        inner = {key.removeprefix(_TIMM): tensor for key, tensor in inner.items()}
-        return add_prefix(inner, _TIMM) if hasattr(backbone, 'timm_model') else inner
-    family = authors_family_of(state)
-    if family is None or family_of(state) or family.authors_key in own:
-        return inner
-    return backbone_state(from_authors_layout(state, family, add_prefix(own, 'backbone.')))
-
-
 def _inner_head(model: Any, backbone: Any) -> tuple[str, ...]:
     """The prefixes of the layers that give the classes, where these are inside the backbone or would be."""
-    if hasattr(backbone, 'timm_model') or hasattr(backbone, 'get_classifier'):
-        names = getattr(getattr(backbone, 'timm_model', backbone), 'pretrained_cfg', {}).get('classifier') or ()
-        prefix = _TIMM if hasattr(backbone, 'timm_model') else ''
-        return tuple(f'{prefix}{name}.' for name in ([names] if isinstance(names, str) else names))
     if len(list(model.parameters())) > len(list(backbone.parameters())):
         return ()
     layers = [f'{name}.' for name, layer in backbone.named_modules() if isinstance(layer, nn.Linear)]

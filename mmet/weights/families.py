@@ -57,8 +57,11 @@ DEIT = Family(
         *_MMCV_LAYERS,
         (r'^blocks\.', 'layers.'),
         (r'\.norm(\d)\.', r'.ln\1.'),
+        (r'\.ls1\.gamma', '.attn.gamma1.weight'),
+        (r'\.ls2\.gamma', '.ffn.gamma2.weight'),
         (r'^norm\.', 'ln1.'),
-        (r'^head\.', 'head.layers.head.'),
+        (r'^fc_norm\.', 'ln2.'),
+        (r'^(head|head_dist)\.', r'head.layers.\1.'),
     ],
 )
 

@@ -13,7 +13,7 @@ from mmet.errors import CheckpointError
 
 from .reading import Weights, find_weights
 
-_ADVICE = "Check the config and its class count; the authors' checkpoints need `mmet convert` first."
+_ADVICE = 'Check the config and its class count.'
 
 
 def load_whole(

@@ -48,8 +48,9 @@ def _square(count: int) -> tuple[int, int] | None:
 
 
 def _patch_grid(backbone: nn.Module) -> tuple[int, ...] | None:
-    """Return the grid of a ViT, which need not be square: MMPretrain's keeps it, mmseg's implies it."""
-    if grid := getattr(backbone, 'patch_resolution', None):
+    """Return the grid of a ViT, which need not be square: MMPretrain's and timm's keep it, mmseg's implies it."""
+    timms = getattr(getattr(backbone, 'patch_embed', None), 'grid_size', None)
+    if grid := getattr(backbone, 'patch_resolution', timms):
         return tuple(grid)
     size, patch = getattr(backbone, 'img_size', None), getattr(backbone, 'patch_size', None)
     if isinstance(size, (tuple, list)) and isinstance(patch, int):

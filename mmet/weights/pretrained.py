@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import os
 import re
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
 
 from mmengine.logging import print_log
 from mmengine.registry import WEIGHT_INITIALIZERS
 from torch import nn
 
 from mmet.compat.initializers import replace_init_weights
-from mmet.errors import SetupError
+from mmet.errors import CheckpointError, SetupError
 
-from .families import authors_family_of, family_of
-from .fitting import Fit, abridge, check_finite, fit_state, mismatch_error
-from .reading import State, Weights, backbone_state, find_weights, read_checkpoint
+from .families import Family, family_of
+from .fitting import DERIVED, Fit, abridge, check_finite, fit_state, mismatch_error
+from .layouts import KEY_LAYOUTS, UNUSED, KeyLayout, read_keys, translated
+from .loading import load_whole
+from .reading import State, Weights, find_weights, read_checkpoint
+from .renaming import add_prefix
+from .sources import Source, fetch
 from .toolboxes import in_layout_of
 
 STAGE_NORM = re.compile(r'norm(\d+)\.(weight|bias)')
@@ -32,7 +40,7 @@ class PretrainedBackbone:
     add norms on its outputs, and leave the file's unused; any other difference is an error.
 
     Args:
-        checkpoint: A training checkpoint, or a file from ``mmet convert`` or ``mmet export``.
+        checkpoint: A file, a hub name or folder, or a URL.
         ema: Take the EMA weights where the file has them.
     """
 
@@ -47,29 +55,69 @@ class PretrainedBackbone:
         self.ema = ema
 
     def __call__(self, backbone: nn.Module) -> None:
-        weights = find_weights(read_checkpoint(self.checkpoint), self.checkpoint, self.ema)
-        load_backbone(backbone, weights, self.checkpoint)
+        load_backbone(backbone, fetch(self.checkpoint), self.ema)
 
 
-def load_backbone(backbone: nn.Module, weights: Weights, source: object, head: tuple[str, ...] = ()) -> None:
+def load_backbone(backbone: nn.Module, source: Source, ema: bool = True, head: tuple[str, ...] = ()) -> None:
     """Load ``backbone`` and log how, or stop. Tensors whose keys begin as one of ``head`` stay as they are."""
-    state = backbone_state(weights.state)
-    named = in_layout_of(backbone, state)
-    fit = fit_state({key: tensor for key, tensor in named.items() if not key.startswith(head)}, backbone)
+    weights = find_weights(read_checkpoint(source.file), source.name, ema)
+    network = getattr(backbone, 'timm_model', backbone)
+    state, layout = state_for(network, weights.state, source)
+    if hasattr(network, 'get_classifier'):
+        names = getattr(network, 'pretrained_cfg', {}).get('classifier') or ()
+        head = tuple(f'{name}.' for name in ([names] if isinstance(names, str) else names))
+    fit = fit_state({key: tensor for key, tensor in state.items() if not key.startswith(head)}, network)
     unused = [key for key in fit.extra if OUTPUT_NORM.fullmatch(key) or CLASSIFIER.match(key)]
     new_head = [key for key in fit.missing if key.startswith(head)]
     if faults := fit.faults(excused=[*_added_by_task(fit), *new_head, *unused]):
-        raise mismatch_error(f'{source} does not match the {type(backbone).__name__} backbone.', faults, _advise(state))
-    check_finite(fit.state, source)
-    whole = backbone.state_dict()
+        headline = f'{source.name} does not match the {type(backbone).__name__} backbone.'
+        raise mismatch_error(headline, faults, _advise(source, layout, fit, family_of(state), backbone))
+    check_finite(fit.state, source.name)
+    whole = network.state_dict()
     whole.update(fit.state)
-    backbone.load_state_dict(whole)
+    network.load_state_dict(whole)
 
     total = len(fit.state) + len(fit.missing)
-    report = f'Loaded {len(fit.state)} of {total} backbone tensors from {source} ({weights.kind}).'
+    report = f'Loaded {len(fit.state)} of {total} backbone tensors from {source.name} ({weights.kind}).'
+    unused = [key for key in unused if not key.startswith('head.')]
     for label, keys in (('Resized', fit.resized), ('New for this task', fit.missing), ('Not used', unused)):
         report += f' {label}: {abridge(keys)}.' if keys else ''
     print_log(report, logger='current')
+
+
+def load_any_layout(model: nn.Module, checkpoint: Mapping[str, Any], source: Source, ema: bool = True) -> Weights:
+    """`load_whole`, which also takes a classifier in another library's layout, head and all."""
+    weights, own = find_weights(checkpoint, source.name, ema), model.state_dict()
+    if 2 * len(own.keys() & weights.state.keys()) > len(own):
+        return load_whole(model, checkpoint, source.name, ema)
+    state = {key: tensor for key, tensor in translated(weights.state, own)[0].items() if not key.startswith(UNUSED)}
+    if hasattr(backbone := getattr(model, 'backbone', None), 'read_folder'):
+        head = {key: tensor for key, tensor in state.items() if key.startswith('head.')}
+        state = {**add_prefix(state_for(backbone, state, source)[0], 'backbone.'), **head}
+    if any(key.startswith('head.') for key in own) and not any(key.startswith('head.') for key in state):
+        raise CheckpointError(
+            f'{source.name} has no head, so it gives no scores of classes. Fine-tune it first, with '
+            '`mmet train CONFIG --pretrained NAME`.'
+        )
+    derived = {key: tensor for key, tensor in own.items() if DERIVED.search(key)}
+    state = {key: tensor for key, tensor in state.items() if not DERIVED.search(key)}
+    load_whole(model, {**state, **fit_state(state, model).state, **derived}, source.name)
+    return weights
+
+
+def state_for(network: nn.Module, state: State, source: Source) -> tuple[State, KeyLayout | None]:
+    """The tensors of ``state`` as a backbone of any library names them, and the layout that they were in."""
+    if hasattr(network, 'read_folder') and source.config:
+        return network.read_folder(source.file.parent), None
+    own = network.state_dict()
+    state, reading = translated(state, own)
+    # timm keeps its older layouts, and its own way to resize each model's tables, in a function beside the model.
+    update = getattr(sys.modules[type(network).__module__], 'checkpoint_filter_fn', None)
+    fits = all(key in state and state[key].shape == own[key].shape for key in own)
+    if update and not fits and reading.layout is read_keys(own).layout:
+        with suppress(Exception):  # Weights of another model. The comparison says how they differ.
+            state = update(dict(state), network)
+    return in_layout_of(network, state), reading.layout
 
 
 def _added_by_task(fit: Fit) -> list[str]:
@@ -80,12 +128,20 @@ def _added_by_task(fit: Fit) -> list[str]:
     return earlier + [key for key in fit.missing if POOLING_NORM.fullmatch(key)]
 
 
-def _advise(state: State) -> str:
-    if family := family_of(state):
-        return f'The file holds a {family.name}. Use a checkpoint of the architecture and size in the config.'
-    if family := authors_family_of(state):
-        return f"The file holds a {family.name} in the authors' layout. Run `mmet convert` on it first."
-    return 'Use a checkpoint of the architecture and size in the config.'
+def _advise(source: Source, layout: KeyLayout | None, fit: Fit, family: Family | None, backbone: nn.Module) -> str:
+    named = source.config.get('architecture') or source.config.get('model_type')
+    family = layout.family if layout else family
+    holds = f'The file holds {named or f"a {family.name}"}. ' if named or family else ''  # type: ignore[union-attr]
+    if type(backbone).__name__ == 'HubBackbone':
+        return f'{holds}Name its architecture in timm: --cfg-options model.backbone.model_name=NAME.'
+    if len(fit.state) + len(fit.misshapen) > len(fit.missing):
+        advice = 'Use a checkpoint of the architecture and size in the config'
+    elif family:
+        advice = "That is another architecture than the config's. Use a checkpoint of the same one"
+    else:
+        known = ', '.join(sorted({entry.family.name for entry in KEY_LAYOUTS}))
+        advice = f"Its keys are not the backbone's, and only those of {known} are translated. Use other weights"
+    return f'{holds}{advice}, or custom/pretrained.py, which takes its architecture from the weights.'
 
 
 replace_init_weights(PretrainedBackbone)

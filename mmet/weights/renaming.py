@@ -12,14 +12,16 @@ from .reading import State
 Rule = tuple[str, Union[str, Callable[[re.Match], str]]]
 
 
+def renamed(key: str, rules: Sequence[Rule]) -> str:
+    """Apply each rule in turn."""
+    for pattern, replacement in rules:
+        key = re.sub(pattern, replacement, key)
+    return key
+
+
 def rename(state: State, rules: Sequence[Rule]) -> State:
     """Apply each rule in turn to each key."""
-    renamed = {}
-    for key, tensor in state.items():
-        for pattern, replacement in rules:
-            key = re.sub(pattern, replacement, key)
-        renamed[key] = tensor
-    return renamed
+    return {renamed(key, rules): tensor for key, tensor in state.items()}
 
 
 def add_prefix(state: State, prefix: str) -> State:

@@ -107,7 +107,7 @@ def test_what_is_no_checkpoint_is_explained(tmp_path):
         tmp_path / 'page.pth': 'not a PyTorch checkpoint.*DOCTYPE',
         tmp_path / 'plain.pkl': 'torch.save did not write',
         tmp_path / 'whole.pth': 'pickled Linear',
-        'torchvision://resnet50': 'Nothing is downloaded',
+        'torchvision://resnet50': 'is an address',
     }
     for path, cause in causes.items():
         with pytest.raises(CheckpointError, match=cause):

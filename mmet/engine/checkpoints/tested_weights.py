@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from mmengine.hooks import EMAHook
@@ -11,24 +12,33 @@ from mmengine.model import BaseTTAModel
 from mmengine.runner import Runner
 
 from mmet.engine.model_parts import unwrap
-from mmet.weights.loading import load_whole
+from mmet.weights.pretrained import load_any_layout
 from mmet.weights.reading import entry_at, read_checkpoint
+from mmet.weights.sources import Source, fetch, full_name, is_hub_folder
 
 from .best import is_final_size, resolve_checkpoint
 
 
+def find_source(name: str | os.PathLike, ema: bool = True) -> Source:
+    """The weights of a file, a work directory, a hub name or folder, or a URL. A path's name becomes absolute."""
+    name = full_name(name)
+    if not os.path.exists(name):
+        return fetch(name)
+    return fetch(Path(name if is_hub_folder(name) else resolve_checkpoint(name, ema)).absolute())
+
+
 def load_for_test(runner: Runner, path: str | os.PathLike, ema: bool = True) -> None:
-    """Put the weights of a checkpoint or a work directory into the runner's model: all of them, or stop.
+    """Put the weights that `find_source` finds into the runner's model: all of them, or stop.
 
     They are the EMA ones where there are any, unless ``ema`` is False.
     """
-    path = resolve_checkpoint(path, ema)
-    checkpoint = read_checkpoint(path)
+    source = find_source(path, ema)
+    checkpoint = read_checkpoint(source.file)
     model = unwrap(runner.model)
-    weights = load_whole(model.module if isinstance(model, BaseTTAModel) else model, checkpoint, path, ema)
+    weights = load_any_layout(model.module if isinstance(model, BaseTTAModel) else model, checkpoint, source, ema)
     runner.hooks[:] = [hook for hook in runner.hooks if not isinstance(hook, EMAHook)]  # It would swap them out.
     runner._has_loaded = True
-    runner.logger.info(f'Testing the {weights.kind} of {path}.')
+    runner.logger.info(f'Testing the {weights.kind} of {source.name}.')
     if warning := size_warning(checkpoint):
         runner.logger.warning(warning)
 

@@ -3,6 +3,7 @@
 from .caformer import CAFormer
 from .cswin import CSWinTransformer
 from .hivit import AdaptiveHiViT
+from .hub import HubBackbone, TransformersBackbone
 from .pvt import PyramidVisionTransformerV1
 from .swin import AdaptiveSwinTransformer
 from .swin_v2 import AdaptiveSwinTransformerV2
@@ -18,5 +19,7 @@ __all__ = [
     'AdaptiveTinyViT',
     'CAFormer',
     'CSWinTransformer',
+    'HubBackbone',
     'PyramidVisionTransformerV1',
+    'TransformersBackbone',
 ]
