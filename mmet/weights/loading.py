@@ -36,3 +36,16 @@ def load_whole(
             else f'it has {len(extra)} tensors that the model lacks, such as {extra[0]}.'
         )
     raise CheckpointError(f'{source} does not fit this model: {fault} {advice}')
+
+
+def check_some_fit(model: nn.Module, checkpoint: Mapping[str, Any], source: str | os.PathLike) -> None:
+    """Refuse a ``load_from`` of which mmengine, which passes over what does not fit, would load nothing."""
+    state, own = checkpoint.get('state_dict', checkpoint), model.state_dict()
+    shapes = {str(key).removeprefix('module.'): getattr(value, 'shape', None) for key, value in state.items()}
+    names = [key for key, tensor in own.items() if getattr(tensor, 'ndim', 0)]
+    if names and not any(shapes.get(key) == own[key].shape for key in names):
+        raise CheckpointError(
+            f"load_from={source} matches none of the model's tensors, so the run would start from scratch. It has "
+            f"{next(iter(shapes), 'nothing')}, and the model {names[0]}. For a backbone's weights, or another "
+            "library's, use --pretrained."
+        )
