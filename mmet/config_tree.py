@@ -93,6 +93,11 @@ def preprocessor_of(cfg: Config) -> dict[str, Any]:
     return (cfg.get('model') or {}).get('data_preprocessor') or cfg.get('data_preprocessor') or {}
 
 
+def schedulers_of(cfg: Config) -> list[dict[str, Any]]:
+    """Return the configs of the parameter schedulers."""
+    return [node for node in dicts_in(cfg.get('param_scheduler')) if 'type' in node]
+
+
 def has_curriculum(cfg: Config) -> bool:
     """Whether the loop is ours."""
     loop = cfg.get('train_cfg') or {}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,13 +17,13 @@ from mmengine.registry import init_default_scope
 from mmpretrain.registry import DATASETS
 from torch.utils.data import DataLoader, Subset
 
+from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.engine.checks import explaining_mistakes
 from mmet.engine.config.reading import load_config
 from mmet.engine.planning.settings import build_model
 from mmet.errors import CheckpointError, SetupError
-from mmet.weights import find_weights, read_checkpoint
-
-_NUMBERED = re.compile(r'(?:epoch|iter)_(\d+)\.pth')
+from mmet.weights import read_checkpoint
+from mmet.weights.loading import load_whole
 
 
 @dataclass(frozen=True)
@@ -77,11 +76,7 @@ class SavedRun:
         """Load each checkpoint into ``model``: its trained weights, since an EMA would lag behind them."""
         for path in self.paths:
             content = read_checkpoint(path)
-            try:
-                self.model.load_state_dict(find_weights(content, path, ema=False).state)
-            except RuntimeError as error:
-                cause = str(error).splitlines()[-1].strip()[:300]
-                raise CheckpointError(f'{path} does not fit the model of the config: {cause}') from error
+            load_whole(self.model, content, path, ema=False)
             meta = content.get('meta') or {}
             compute = meta.get('mmet', {}).get('compute', meta.get('epoch'))
             if not compute:
@@ -98,16 +93,15 @@ class SavedRun:
 def _find_checkpoints(work_dir: Path, most: int) -> list[Path]:
     if not work_dir.is_dir():
         raise SetupError(f'{work_dir} is not a folder. Give the work directory of a run.')
-    numbered = [(int(m[1]), path) for path in work_dir.iterdir() if (m := _NUMBERED.fullmatch(path.name))]
-    if not numbered:
+    paths = RunDir(work_dir).periodic()[::-1]
+    if not paths:
         raise SetupError(f'{work_dir} holds no epoch_N.pth. Give the work directory of a run.')
-    paths = [path for _, path in sorted(numbered)]
     chosen = np.linspace(len(paths) - 1, 0, min(most, len(paths))).round().astype(int)
     return [paths[index] for index in reversed(chosen)]
 
 
 def _find_config(work_dir: Path) -> str:
-    configs = sorted(work_dir.glob('*.py'))
+    configs = RunDir(work_dir).configs()
     if len(configs) != 1:
         raise SetupError(f"{work_dir} holds {len(configs)} configs, not one. Name the run's with --config.")
     return str(configs[0])

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import json
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from mmet.engine.hooks.history import FILE_NAME, FORMAT_VERSION
+from mmet.engine.checkpoints.run_dir import RunDir
+from mmet.engine.hooks.history import FILE_NAME
 from mmet.errors import SetupError
 
 from .metrics import TOP1, choose_metric
@@ -57,9 +56,8 @@ def read_run(work_dir: str | Path, name: str | None = None, metric: str | None =
     work_dir = Path(work_dir).expanduser()
     if not work_dir.is_dir():
         raise SetupError(f'{work_dir} is not a folder. Give the work directory of a run.')
-    history = work_dir / FILE_NAME
     try:
-        records = _read_history(history) if history.is_file() else read_stock_logs(work_dir)
+        records = RunDir(work_dir).history(strict=True) or read_stock_logs(work_dir)
     except OSError as error:
         raise SetupError(f'Cannot read {error.filename}: {error.strerror}.') from error
     if not records:
@@ -88,33 +86,3 @@ def name_runs(work_dirs: Sequence[str | Path]) -> list[str]:
     while len({parts[-depth:] for parts in paths}) < len(set(paths)):
         depth += 1
     return [printable(str(Path(*parts[-depth:]))) for parts in paths]
-
-
-def _read_history(path: Path) -> list[dict[str, Any]]:
-    lines = path.read_text(encoding='utf-8-sig', errors='replace').rstrip().splitlines()
-    records: list[dict[str, Any]] = []
-    for number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
-        try:
-            record = json.loads(line)
-        except json.JSONDecodeError:
-            if number == len(lines):
-                break  # The run is writing this line, or was killed while it did.
-            record = None
-        if isinstance(record, dict) and record.get('format_version', FORMAT_VERSION) != FORMAT_VERSION:
-            raise SetupError(f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.')
-        if not _is_validation(record):
-            raise SetupError(f'{path}, line {number}, is not the record of a validation. Mend or remove it.')
-        while records and records[-1]['step'] >= record['step']:
-            records.pop()
-        records.append(record)
-    return records
-
-
-def _is_validation(record: Any) -> bool:
-    return (
-        isinstance(record, dict)
-        and isinstance(record.get('metrics'), dict)
-        and all(isinstance(record.get(key), (int, float)) for key in ('step', 'compute', 'wall_time'))
-    )

@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 from mmpretrain.models import BaseClassifier
 
-from mmet.engine.checkpoints.best import best_checkpoint, read_history
+from mmet.engine.checkpoints.best import best_checkpoint
+from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.engine.model_parts import unwrap
 from mmet.errors import CheckpointError
 from mmet.terminal.view import format_metrics
@@ -37,10 +39,10 @@ class OutcomeHook(Hook):
     def __init__(self) -> None:
         self._metrics: dict[int, dict[str, float]] = {}
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
         self._metrics[runner.iter] = {name: float(x) for name, x in (metrics or {}).items() if isinstance(x, Real)}
 
-    def result(self, runner: Any, root: Path) -> TrainResult:
+    def result(self, runner: Runner, root: Path) -> TrainResult:
         """The result of the run in ``root``, of which ``runner`` has trained the whole or the last part."""
         last = self._metrics.get(runner.iter, {})
         try:
@@ -48,15 +50,15 @@ class OutcomeHook(Hook):
         except CheckpointError:
             return TrainResult(last, None)
         meta = read_outline(checkpoint)['meta']
-        known = read_history(checkpoint.parent)
+        known = RunDir(checkpoint.parent).scores()
         if checkpoint.parent.name == Path(runner.work_dir).name:
-            known = {**read_history(Path(runner.work_dir)), **self._metrics}
+            known = {**RunDir(Path(runner.work_dir)).scores(), **self._metrics}
         score = entry_at(meta, 'mmet', 'score')
         scored = {score['metric']: score['value']} if score else last
         return TrainResult(known.get(meta['iter']) or scored, checkpoint)
 
 
-def closing_lines(result: TrainResult, runner: Any, root: Path) -> list[str]:
+def closing_lines(result: TrainResult, runner: Runner, root: Path) -> list[str]:
     """The score, the checkpoint and the next commands."""
     lines = [f'Score:       {format_metrics(result.metrics)}'] if result.metrics else []
     if result.checkpoint is None:
@@ -77,7 +79,7 @@ def closing_lines(result: TrainResult, runner: Any, root: Path) -> list[str]:
     return lines + [f'{"" if number else "Next:":<13}{command}' for number, command in enumerate(commands)]
 
 
-def _example(runner: Any) -> str:
+def _example(runner: Runner) -> str:
     """A folder of the run's own images, so that the command works as it stands."""
     loader = runner.train_dataloader if runner.val_loop is None else runner.val_dataloader
     with suppress(Exception):  # Any dataset can be here, and the run is over.

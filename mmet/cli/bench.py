@@ -8,13 +8,11 @@ import sys
 import time
 from contextlib import redirect_stdout
 
-from mmet.api.launching import read_run_config
 from mmet.bench.rehearsal import rehearse
 from mmet.bench.report import format_report, summarise
 from mmet.cores_and_ranks import rank_and_world_size
-from mmet.engine.config.batch_size import set_batch_size
-from mmet.engine.config.budget import set_epochs
 from mmet.engine.config.flags import Flags
+from mmet.engine.config.prepare import prepare
 from mmet.engine.launch.runner import leave_process_group
 from mmet.engine.planning.settings import PlanSettings
 from mmet.errors import SetupError
@@ -44,16 +42,12 @@ def run(args: argparse.Namespace) -> None:
     with redirect_stdout(sys.stderr):  # Libraries log to standard output, which is for the result.
         view = TrainingView(main=rank == 0)
         with view.showing():
-            cfg = read_run_config(flags)
-            PlanSettings.from_config(cfg)  # It refuses a stock loop.
-            if flags.batch_size:
-                set_batch_size(cfg, flags.batch_size)
-            if flags.epochs:
-                set_epochs(cfg, flags.epochs)
+            cfg, _ = prepare(flags, 'time')
+            settings = PlanSettings.from_config(cfg)  # It refuses a stock loop.
             launch = time.monotonic() - started
             view.say(f'Timing the model and the loader for about {args.seconds:g} s.')
             timings = rehearse(cfg, args.seconds, world_size if launched == 1 else 1)
-    report = summarise(timings, PlanSettings.from_config(cfg).baseline(timings.plan), launch)
+    report = summarise(timings, settings.baseline(timings.plan), launch)
     if rank == 0:
         print(json.dumps(report, indent=2) if args.json else format_report(report))
     leave_process_group()

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mmengine.config import Config, DictAction
-
-from mmet.api.launching import prepare_launch
 from mmet.curriculum import PRESET_NAMES
-from mmet.engine.config.flags import Flags
-from mmet.engine.config.reading import load_config
+
+if TYPE_CHECKING:
+    from mmengine.config import Config
 
 
 def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = True) -> None:
@@ -19,7 +17,9 @@ def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = Tru
     add_data_arguments(parser)
     if curriculum:
         parser.add_argument('--curriculum', choices=PRESET_NAMES, help='give a stock config this curriculum')
-    parser.add_argument('--fast', action='store_true', help="crop straight to the stage's size, and augment there")
+    parser.add_argument(
+        '--fast', action='store_true', default=None, help="crop straight to the stage's size, and augment there"
+    )
     parser.add_argument(
         '--cfg-options',
         nargs='+',
@@ -45,24 +45,23 @@ def add_launch_arguments(parser: argparse.ArgumentParser) -> None:
 
 def read_config(args: argparse.Namespace) -> Config:
     """Load the config that the flags of `add_config_arguments` describe."""
-    given = vars(args)
-    return load_config(
-        args.config,
-        args.cfg_options,
-        args.data_root,
-        given.get('curriculum'),
-        fast=given.get('fast', False),
-        val_split=given.get('val_split'),
-    )
+    from mmet.engine.config.reading import load_config
+
+    given = {key: getattr(args, key, None) for key in ('cfg_options', 'data_root', 'curriculum', 'fast', 'val_split')}
+    return load_config(args.config, **given)
 
 
 def apply_launch_arguments(cfg: Config, args: argparse.Namespace) -> None:
     """Set the launcher, the work directory and MMPretrain's defaults for the loaders."""
-    keys = ('work_dir', 'curriculum', 'launcher', 'local_rank', 'no_pin_memory')
-    prepare_launch(cfg, Flags(args.config, **{key: getattr(args, key) for key in keys if hasattr(args, key)}))
+    from mmet.engine.config.flags import Flags
+    from mmet.engine.config.prepare import work_dir_of
+    from mmet.engine.config.runtime import set_launch
+
+    flags = Flags.among(vars(args))
+    list(set_launch(cfg, flags, work_dir_of(cfg, flags)))
 
 
-class _Options(DictAction):
+class _Options(argparse.Action):
     """mmengine's KEY=VALUE parser, but a repeated flag adds to the first, and a bad item is named."""
 
     def __call__(
@@ -72,9 +71,11 @@ class _Options(DictAction):
         values: Any,
         option_string: Any = None,
     ) -> None:
+        from mmengine.config import DictAction
+
         earlier = getattr(namespace, self.dest) or {}
         for item in values:
             if '=' not in item:
                 parser.error(f'--cfg-options takes KEY=VALUE with no spaces, not {item!r}')
-        super().__call__(parser, namespace, values, option_string)
+        DictAction(self.option_strings, self.dest)(parser, namespace, values, option_string)
         setattr(namespace, self.dest, {**earlier, **getattr(namespace, self.dest)})

@@ -13,6 +13,8 @@ from mmengine.config import Config
 from mmet.analysis.plan_plot import plot_plan
 from mmet.config_tree import type_name
 from mmet.engine.checks.mistakes import arguments_of, explaining_mistakes, unknown_argument
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.prepare import prepare
 from mmet.engine.loop.train_loop import CurriculumTrainLoop
 from mmet.engine.planning.preview import count_training_images, forecast
 from mmet.engine.planning.stage_table import format_plan
@@ -31,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     with redirect_stdout(sys.stderr):  # Libraries log to standard output, which is for the result.
-        cfg = options.read_config(args)
+        cfg, _ = prepare(Flags.among(vars(args)), 'read')
         _check_loop_arguments(cfg)
         size = args.dataset_size
         if size is None:

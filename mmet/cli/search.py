@@ -11,6 +11,8 @@ from functools import partial
 from mmengine.dist import master_only
 
 from mmet.compat.configs import configs_dir
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.prepare import prepare
 from mmet.engine.config.reading import find_config
 from mmet.engine.launch.runner import leave_process_group
 from mmet.search import Search, SearchSettings
@@ -38,13 +40,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     settings = SearchSettings(**{field.name: getattr(args, field.name) for field in fields(SearchSettings)})
-    cfg = options.read_config(argparse.Namespace(**{**vars(args), 'fast': False}))  # That needs the curriculum first.
-    options.apply_launch_arguments(cfg, args)
+    cfg, _ = prepare(Flags.among({**vars(args), 'fast': False}), 'read')  # That needs the curriculum first.
     work_dir = cfg.work_dir if args.work_dir else f'{cfg.work_dir.rstrip("/")}_{args.algorithm}_search'
     say = master_only(partial(print, flush=True))
     is_shipped = find_config(args.config).resolve().is_relative_to(configs_dir().resolve())
     shipped = (args.cfg_options or {}) if is_shipped else None
-    search = Search(cfg, settings, work_dir, say, fast=args.fast, as_started=args.as_started, shipped_options=shipped)
+    search = Search(
+        cfg, settings, work_dir, say, fast=bool(args.fast), as_started=args.as_started, shipped_options=shipped
+    )
     say(search.describe())
     if not args.dry_run:
         try:

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument('--verbose', action='store_true', help='print the whole log')
     options.add_launch_arguments(parser)
-    parser.add_argument('--auto-scale-lr', action='store_true', help='scale the LR with the total batch')
+    parser.add_argument('--auto-scale-lr', action='store_true', default=None, help='scale the LR with the total batch')
     parser.add_argument('--no-persistent-workers', action='store_true', help='restart the workers each epoch')
 
 
@@ -46,8 +46,10 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         metavar='N|auto',
         help='the images that one device takes at a time; auto takes the most that fit, and keeps the total batch',
     )
-    parser.add_argument('--amp', action='store_true', help='train in mixed precision')
-    parser.add_argument('--no-validate', action='store_true', help='do not validate during training')
+    parser.add_argument(
+        '--amp', action=argparse.BooleanOptionalAction, help='train in mixed precision; --no-amp resumes without it'
+    )
+    parser.add_argument('--no-validate', action='store_true', default=None, help='do not validate during training')
 
 
 def run(args: argparse.Namespace) -> int:

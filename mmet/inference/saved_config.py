@@ -6,6 +6,7 @@ import ast
 from pathlib import Path
 from typing import Any
 
+from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.weights.reading import entry_at
 
 
@@ -27,7 +28,7 @@ def config_beside(path: Path, checkpoint: dict[str, Any]) -> Path | None:
 
     A script, or a config with code in it, is never taken for it. Nor is the config of another model.
     """
-    saved = {file: cfg for file in sorted(path.parent.glob('*.py')) if (cfg := parse_saved_config(_read(file)))}
+    saved = {file: cfg for file in RunDir(path.parent).configs() if (cfg := parse_saved_config(_read(file)))}
     own = parse_saved_config(entry_at(checkpoint, 'meta', 'cfg'))
     if own is None:
         return next(iter(saved)) if len(saved) == 1 else None

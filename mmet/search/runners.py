@@ -9,10 +9,10 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from mmengine.config import Config
+from mmengine.runner import Runner
 
 from mmet.analysis.metrics import choose_metric
 from mmet.config_tree import type_name
@@ -63,7 +63,7 @@ def trial_config(space: SearchSpace, sizes: Sizes) -> Config:
 
 
 @contextmanager
-def open_runner(cfg: Config, console_level: str) -> Iterator[Any]:
+def open_runner(cfg: Config, console_level: str) -> Iterator[Runner]:
     """Build a Runner that shares nothing with earlier ones, and whose INFO lines go to its log file alone."""
     # mmengine hands out loggers and message hubs by experiment name, which is unique only to the second.
     cfg.experiment_name, cfg.log_level = f'trial{next(_RUNNER_NUMBERS)}', console_level

@@ -10,12 +10,11 @@ from typing import Any
 from mmengine.config import Config
 from mmengine.dist import master_only
 
-from mmet.config_tree import type_name
+from mmet.config_tree import LOOP, type_name
 from mmet.engine.checks import explaining_mistakes
-from mmet.engine.config.adapt import add_curriculum
-from mmet.engine.config.adapt.fast import use_fast_path
-from mmet.engine.config.data_root import resolve_num_classes
-from mmet.engine.loop.train_loop import CurriculumTrainLoop
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.passes import apply_passes
+from mmet.engine.config.start import Start
 
 from .algorithms import greedy_search, sequential_search
 from .identity import are_corrections, config_changes, restore
@@ -56,7 +55,7 @@ class Search:
         self.work_dir = Path(work_dir).expanduser()
         self._log = master_only(log)
         cfg = copy.deepcopy(cfg)
-        changes = [*resolve_num_classes(cfg), *_give_curriculum(cfg, settings), *(use_fast_path(cfg) if fast else ())]
+        changes = [line for _, lines in apply_passes(cfg, Start(_flags_for(cfg, settings, fast))) for line in lines]
         changes += _keep_stored_config(cfg, self.work_dir, as_started, shipped_options)
         with explaining_mistakes(cfg):
             self.space = SearchSpace(cfg, settings)
@@ -99,12 +98,13 @@ class Search:
         return result
 
 
-def _give_curriculum(cfg: Config, settings: SearchSettings) -> list[str]:
+def _flags_for(cfg: Config, settings: SearchSettings, fast: bool) -> Flags:
+    """A config without a curriculum gets one, and keeps its epochs."""
     loop = cfg.get('train_cfg') or {}
-    if type_name(loop) == CurriculumTrainLoop.__name__ and loop.get('curriculum') != 'baseline':
-        return []
-    options = {'max_epochs': loop['max_epochs']} if 'max_epochs' in loop else {}
-    return add_curriculum(cfg, 'et++' if settings.sequential else 'et', options)
+    if type_name(loop) == LOOP and loop.get('curriculum') != 'baseline':
+        return Flags(fast=fast)
+    options = {'train_cfg.max_epochs': loop['max_epochs']} if 'max_epochs' in loop else {}
+    return Flags(curriculum='et++' if settings.sequential else 'et', cfg_options=options, fast=fast)
 
 
 def _keep_stored_config(

@@ -13,7 +13,7 @@ from mmengine.config import Config
 from mmengine.hooks import Hook
 
 from mmet.analysis.output import format_duration
-from mmet.engine.checkpoints.files import list_checkpoints
+from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.errors import DivergedError
 
 from .algorithms import Sizes
@@ -89,7 +89,7 @@ class Trials:
         cfg = trial_config(self._space, sizes)
         folder = self.store.folder(sizes)
         cfg.work_dir = str(folder)
-        if on_first_rank(lambda: bool(list_checkpoints(folder))):
+        if on_first_rank(lambda: bool(RunDir(folder).periodic())):
             cfg.resume, cfg.load_from = True, None
         elif self._space.settings.sequential and len(sizes) > 1:
             cfg.resume, cfg.load_from = True, str(self.store.folder(sizes[:-1]) / STAGE_CHECKPOINT)

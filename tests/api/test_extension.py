@@ -59,7 +59,7 @@ def test_only_a_finished_run_of_this_model_is_extended(config, tmp_path):
     (tmp_path / 'run/run.json').unlink()  # As in a run from before there was one.
     with pytest.raises(SetupError, match='--pretrained was not given'):
         train(path, extend=1, pretrained=tmp_path / 'run')
-    with pytest.raises(CheckpointError, match='the model differs in head.fc.weight'):
+    with pytest.raises(CheckpointError, match='size mismatch for head.fc.weight'):
         train(path, extend=1, cfg_options={'model.head.num_classes': 4})
     train(path, extend=0.5)
     assert [folder.name for folder in (tmp_path / 'run').glob('extend_*')] == ['extend_1']

@@ -122,8 +122,8 @@ def test_a_resume_keeps_the_flags_of_the_run(config, tmp_path, stock):
 
 def test_hours_choose_the_epochs_once(config, tmp_path, monkeypatch, capsys):
     asked = []
-    monkeypatch.setattr('mmet.api.training._SHORTEST', 0.01)
-    monkeypatch.setattr('mmet.api.training._LONGEST', 0.01)
+    monkeypatch.setattr('mmet.api.hours._SHORTEST', 0.01)
+    monkeypatch.setattr('mmet.api.hours._LONGEST', 0.01)
     monkeypatch.setattr('mmet.bench.timings.Timings.epochs_within', lambda _, seconds: asked.append(seconds) or 2.5)
     path = config()
     with pytest.raises(Interrupted):

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 import os
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,14 +11,11 @@ from typing import Any
 
 from mmengine.hooks import CheckpointHook
 
-from mmet.engine.hooks.history import FILE_NAME as HISTORY
 from mmet.errors import CheckpointError
 from mmet.weights.reading import entry_at, read_outline
 
 from .best_scores import NO_EMA
-from .files import POINTER
-
-_EXTENSION = re.compile(r'extend_(\d+)')
+from .run_dir import RunDir
 
 
 @dataclass(frozen=True)
@@ -29,6 +24,7 @@ class _Candidate:
 
     Args:
         path: Its file.
+        is_best: Whether it was kept for its score.
         position: The number of its extension, or 0, and its step there.
         is_final: Whether it was saved at the final size.
         has_ema: Whether its ``state_dict`` is an average.
@@ -36,6 +32,7 @@ class _Candidate:
     """
 
     path: Path
+    is_best: bool
     position: tuple[int, int]
     is_final: bool
     has_ema: bool
@@ -61,17 +58,16 @@ def best_checkpoint(work_dir: str | os.PathLike, ema: bool = True) -> Path:
         work_dir: The run's work directory.
         ema: False ranks the checkpoints by their trained weights alone, whatever their averages scored.
     """
-    root = Path(work_dir).expanduser()
-    extensions = {int(match[1]): path for path in root.glob('extend_*') if (match := _EXTENSION.fullmatch(path.name))}
-    found = [candidate for item in {0: root, **extensions}.items() for candidate in _candidates(*item, ema)]
+    root = RunDir(Path(work_dir).expanduser())
+    found = [found for number in (0, *root.extensions()) for found in _candidates(root.extension(number), number, ema)]
     if not found:
         raise CheckpointError(
-            f'{root} is a directory with no checkpoint of a run in it. Name a work directory, or one checkpoint file.'
+            f'{root.path} is a directory with no checkpoint of a run in it. Name a work directory, or one checkpoint file.'
         )
     final = [candidate for candidate in found if candidate.is_final]
     if not final:
         return max(found, key=lambda candidate: candidate.position).path
-    kept = [candidate for candidate in final if _is_best(candidate.path) and (ema or not candidate.has_ema)]
+    kept = [candidate for candidate in final if candidate.is_best and (ema or not candidate.has_ema)]
     metric = min((name for candidate in kept or final for name in candidate.merits), default='')
 
     def rank(candidate: _Candidate) -> tuple:
@@ -87,24 +83,25 @@ def is_final_size(meta: Any) -> bool:
     return size == final
 
 
-def _candidates(extension: int, folder: Path, ema: bool) -> list[_Candidate]:
-    paths = sorted(path for path in _checkpoint_folder(folder).glob('*.pth') if not path.name.startswith('.'))
-    history = read_history(folder)
+def _candidates(run: RunDir, extension: int, ema: bool) -> list[_Candidate]:
+    paths, bests, history = run.checkpoints(), run.bests(), run.scores()
     names = [name for metrics in history.values() for name in metrics if not name.startswith(NO_EMA)]
     # The metric that the run kept a best checkpoint by, or else its first, as `save_best='auto'` has it.
-    chosen = (name for name in names for path in paths if path.name.startswith(f'best_{name.replace("/", "_")}_'))
+    chosen = (name for name in names for path in bests if path.name.startswith(f'best_{name.replace("/", "_")}_'))
     metric = next(chosen, names[0] if names else '')
 
-    def read(paths: list[Path]) -> list[_Candidate]:
-        return [found for path in paths if (found := _candidate(path, extension, history, metric, ema))]
+    def read(files: list[Path], is_best: bool) -> list[_Candidate]:
+        return [found for path in files if (found := _candidate(path, is_best, extension, history, metric, ema))]
 
-    bests = read([path for path in paths if _is_best(path)])
-    if any(best.is_final and (ema or not best.has_ema) for best in bests):
-        return bests
-    return bests + read([path for path in paths if not _is_best(path)])
+    kept = read(bests, True)
+    if any(best.is_final and (ema or not best.has_ema) for best in kept):
+        return kept
+    return kept + read([path for path in paths if path not in bests], False)
 
 
-def _candidate(path: Path, extension: int, history: Mapping[int, dict], metric: str, ema: bool) -> _Candidate | None:
+def _candidate(
+    path: Path, is_best: bool, extension: int, history: Mapping[int, dict], metric: str, ema: bool
+) -> _Candidate | None:
     try:
         outline = read_outline(path)
     except CheckpointError as error:
@@ -121,34 +118,10 @@ def _candidate(path: Path, extension: int, history: Mapping[int, dict], metric: 
     merits = {}
     if isinstance(value, (int, float)) and value == value and rule in ('greater', 'less'):
         merits[metric] = value if rule == 'greater' else -value
-    return _Candidate(path, (extension, step), is_final_size(outline['meta']), has_ema, merits)
-
-
-def _is_best(path: Path) -> bool:
-    return path.name.startswith('best_')
+    return _Candidate(path, is_best, (extension, step), is_final_size(outline['meta']), has_ema, merits)
 
 
 def _rule(metric: str) -> str | None:
     """Which way a metric is better, as the checkpoint hook guesses it from the name."""
     rules = dict(greater=CheckpointHook._default_greater_keys, less=CheckpointHook._default_less_keys)
     return next((rule for rule, words in rules.items() if any(word.lower() in metric.lower() for word in words)), None)
-
-
-def _checkpoint_folder(work_dir: Path) -> Path:
-    """The work directory, unless the checkpoint hook's ``out_dir`` sent the checkpoints elsewhere."""
-    if any(work_dir.glob('*.pth')) or not (work_dir / POINTER).is_file():
-        return work_dir
-    last = Path(os.fsdecode((work_dir / POINTER).read_bytes()).strip())
-    return last.parent if os.path.isfile(last) else work_dir
-
-
-def read_history(folder: Path) -> dict[int, dict]:
-    """The metrics of each validation, by step."""
-    path, metrics = folder / HISTORY, {}
-    for line in path.read_text(encoding='utf-8-sig', errors='replace').splitlines() if path.is_file() else ():
-        try:
-            record = json.loads(line)
-            metrics[record['step']] = dict(record['metrics'])
-        except (ValueError, KeyError, TypeError):
-            continue
-    return metrics

@@ -13,6 +13,8 @@ from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from mmengine.config import Config
+from mmengine.runner import Runner
 from mmpretrain.registry import MODELS, TRANSFORMS
 
 from mmet.config_tree import dicts_in, source_datasets, type_name
@@ -35,7 +37,7 @@ _AS_MNIST = (dict(type='LoadImageFromFile', color_type='grayscale'), dict(type='
 _DECODERS = dict(CIFAR10=_AS_CIFAR, CIFAR100=_AS_CIFAR, MNIST=_AS_MNIST, FashionMNIST=_AS_MNIST)
 
 
-def make_card(runner: Any) -> dict[str, Any]:
+def make_card(runner: Runner) -> dict[str, Any]:
     """Describe the model that ``runner`` trains. This never fails, since it must not cost a checkpoint."""
     try:
         return card_of(runner.cfg, getattr(runner.train_dataloader.dataset, 'metainfo', None))
@@ -43,7 +45,7 @@ def make_card(runner: Any) -> dict[str, Any]:
         return dict(format_version=FORMAT_VERSION, problem=f'describing it failed ({error!r})')
 
 
-def card_of(cfg: Any, metainfo: Mapping[str, Any] | None) -> dict[str, Any]:
+def card_of(cfg: Config | dict[str, Any], metainfo: Mapping[str, Any] | None) -> dict[str, Any]:
     """The card of a config, given the ``metainfo`` of its training set."""
     card: dict[str, Any] = dict(format_version=FORMAT_VERSION, **class_names(metainfo))
     try:
@@ -69,7 +71,7 @@ def class_names(metainfo: Any) -> dict[str, list[str]]:
     return {key: list(map(str, names)) if isinstance(names, (list, tuple)) else [] for key, names in found.items()}
 
 
-def model_of(cfg: Any) -> dict[str, Any]:
+def model_of(cfg: Config | dict[str, Any]) -> dict[str, Any]:
     """The config of the model, with the data preprocessor that a Runner would give it."""
     scope = cfg.get('default_scope') or 'mmpretrain'
     if scope not in ('mmpretrain', 'mmengine'):
@@ -82,7 +84,7 @@ def model_of(cfg: Any) -> dict[str, Any]:
     return model
 
 
-def pipeline_of(cfg: Any) -> list[Any]:
+def pipeline_of(cfg: Config | dict[str, Any]) -> list[Any]:
     """The steps that `mmet test` takes from a file to the model's input."""
     loader = cfg.get('test_dataloader') or cfg.get('val_dataloader') or {}
     dataset = next(source_datasets(loader['dataset'])) if isinstance(loader.get('dataset'), dict) else {}

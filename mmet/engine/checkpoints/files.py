@@ -1,7 +1,8 @@
-"""Finding the checkpoint to resume from among the files of a run."""
+"""The names of checkpoints, and telling a whole one from a damaged one. Ask `RunDir` for those of a run."""
 
 from __future__ import annotations
 
+import os
 import pickle
 import re
 import zipfile
@@ -29,9 +30,15 @@ def list_checkpoints(folder: Path, template: str = 'epoch_{}.pth') -> list[Path]
     return [path for _, path in sorted(found, reverse=True)]
 
 
+def read_pointer(pointer: Path) -> Path | None:
+    """The checkpoint that a ``last_checkpoint`` file names."""
+    text = os.fsdecode(pointer.read_bytes()).strip() if pointer.is_file() else ''
+    return Path(text) if text and '\0' not in text else None
+
+
 def newest_whole(paths: list[Path], pointer: Path, warn: Callable[[str], None]) -> Path | None:
     """The checkpoint that ``pointer`` names if it is whole, or else the furthest whole one of ``paths``."""
-    named = Path(pointer.read_text(encoding='utf-8', errors='replace').strip()).name if pointer.is_file() else ''
+    named = (read_pointer(pointer) or Path()).name
     if named and named not in [path.name for path in paths]:
         warn(f'{pointer} names {named}, which is gone.')
     damaged = []

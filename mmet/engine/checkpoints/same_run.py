@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import zip_longest
 from typing import Any
+
+from mmengine.runner import Runner
 
 from mmet.curriculum import Plan
 from mmet.errors import CheckpointError
+from mmet.weights.reading import entry_at
 
 
 def describe_run(plan: Plan, **settings: Any) -> dict[str, Any]:
@@ -39,3 +43,16 @@ def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
     if current.get('max_epochs', 0) > saved.get('max_epochs', 0):
         advice = f'To train for longer, finish the run on its old budget, then pass --extend EPOCHS. {advice}'
     raise CheckpointError(f'Cannot resume, since the run has changed: {"; ".join(changes)}. {advice}')
+
+
+def check_same_classes(runner: Runner, checkpoint: dict[str, Any]) -> None:
+    """Refuse to go on from a checkpoint whose labels mean other classes than those of the runner's data."""
+    old = entry_at(checkpoint, 'meta', 'dataset_meta', 'classes')
+    new = (getattr(runner.train_dataloader.dataset, 'metainfo', None) or {}).get('classes')
+    if not old or new is None or list(old) == list(new):
+        return
+    label, was, now = next((at, *pair) for at, pair in enumerate(zip_longest(old, new)) if pair[0] != pair[1])
+    raise CheckpointError(
+        f'Cannot go on from {runner._load_from}, since the classes differ: label {label} was {was!r} and is now '
+        f"{now!r}. Give the run's own data, or start a new run from its weights with --pretrained."
+    )

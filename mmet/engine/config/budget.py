@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from mmengine.config import Config
 
-from mmet.config_tree import dicts_in, has_curriculum, require_import, type_name
+from mmet.config_tree import dicts_in, has_curriculum, require_import, schedulers_of, type_name
 from mmet.cores_and_ranks import rank_and_world_size
-from mmet.engine.config.adapt.schedule import move_epoch_marks
 from mmet.engine.hooks.stretching import StretchedParamSchedulerHook
 from mmet.engine.planning.preview import count_training_images
 from mmet.errors import SetupError
 
 _STRETCHING = StretchedParamSchedulerHook.__name__
+#: The arguments of the loop and of hooks that name an epoch of the run.
+_EPOCH_MARKS = ('action_epoch', 'begin_epoch', 'save_begin', 'val_begin')
 
 
-def set_epochs(cfg: Config, epochs: float) -> None:
-    """Give the run this budget. The LR schedule and what happens at given epochs keep their share of it."""
+def set_epochs(cfg: Config, epochs: float, marks: float | None = None) -> list[str]:
+    """Give the run this budget, and say which epochs that hooks name have moved.
+
+    Those keep their share of the run, as the LR schedule does, unless ``marks`` is the factor for them.
+    """
     loop = cfg.train_cfg
     old = loop.get('max_epochs')
     if has_curriculum(cfg):
@@ -38,8 +43,7 @@ def set_epochs(cfg: Config, epochs: float) -> None:
         stretch_stock_loop(cfg, 'max_iters', math.ceil(epochs * _iterations_of_a_pass(cfg)))
     else:
         raise SetupError('train_cfg has neither max_epochs nor max_iters, so there is no budget to change.')
-    if old:
-        list(move_epoch_marks(cfg, epochs / old))
+    return list(_move_epoch_marks(cfg, marks if marks is not None else epochs / (old or epochs)))
 
 
 def use_schedule(cfg: Config, schedulers: list[dict], length: int) -> None:
@@ -82,8 +86,25 @@ def _iterations_of_a_pass(cfg: Config) -> float:
 
 
 def _scheduler_hook(cfg: Config) -> dict[str, Any]:
-    return cfg.default_hooks.get('param_scheduler') or {}
+    return (cfg.get('default_hooks') or {}).get('param_scheduler') or {}
 
 
-def schedulers_of(cfg: Config) -> list[dict[str, Any]]:
-    return [node for node in dicts_in(cfg.get('param_scheduler')) if 'type' in node]
+def _move_epoch_marks(cfg: Config, factor: float) -> Iterator[str]:
+    """Multiply each epoch that the loop or a hook names by ``factor``, and say which moved."""
+    if intervals := cfg.train_cfg.get('dynamic_intervals'):
+        cfg.train_cfg['dynamic_intervals'] = [(max(round(at * factor), 1), every) for at, every in intervals]
+    for hook in [cfg.train_cfg, *(cfg.get('default_hooks') or {}).values(), *(cfg.get('custom_hooks') or ())]:
+        if not hook or not hook.get('by_epoch', True):
+            continue
+        switches = type_name(hook) == 'SwitchRecipeHook'
+        ordered = sorted(hook['schedule'], key=lambda recipe: recipe['action_epoch']) if switches else []
+        for node in dicts_in(hook):
+            for key in _EPOCH_MARKS:
+                if (old := node.get(key)) and (new := max(round(old * factor), 1)) != old:
+                    node[key] = new
+                    yield f'{type_name(hook)}: {key} moves from {old} to {new}, the same share of the run.'
+        if switches:  # It refuses two recipes for one epoch.
+            recipes: dict[int, dict[str, Any]] = {}
+            for recipe in ordered:
+                recipes.setdefault(recipe['action_epoch'], {}).update(recipe)
+            hook['schedule'] = list(recipes.values())

@@ -17,7 +17,7 @@ _DEFAULT_MERGERS: dict[str, dict[str, Any]] = {
 }
 
 
-def enable_tta(cfg: Config) -> None:
+def enable_tta(cfg: Config) -> list[str]:
     """Make ``cfg`` test on several views of each image and merge the results, like its toolbox's ``--tta``.
 
     The config's ``tta_pipeline`` and ``tta_model`` are used where it has them. The default views are the
@@ -34,6 +34,7 @@ def enable_tta(cfg: Config) -> None:
     for dataset in source_datasets(cfg.test_dataloader.dataset):
         dataset['pipeline'] = copy.deepcopy(cfg.get('tta_pipeline') or _with_mirror(dataset['pipeline']))
     cfg.model = dict(merger, module=cfg.model)
+    return [f'{merger["type"]} merges several views of each image.']
 
 
 def _with_mirror(pipeline: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -9,7 +9,9 @@ from typing import Any
 
 from mmengine.dist import master_only
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 
+from mmet.errors import SetupError
 from mmet.files import atomic_write
 
 FORMAT_VERSION = 1
@@ -22,20 +24,20 @@ class HistoryHook(Hook):
     priority = 'LOW'
 
     def __init__(self) -> None:
-        self._lines: list[str] | None = None
+        self._records: list[dict[str, Any]] | None = None
 
     @master_only
-    def before_train(self, runner: Any) -> None:
-        # Later lines are of work that was lost and will be done again.
-        self._lines = [line for line in _read(Path(runner.work_dir) / FILE_NAME) if _step(line) <= runner.iter]
+    def before_train(self, runner: Runner) -> None:
+        # Later ones are of work that was lost and will be done again.
+        self._records = [old for old in read_history(Path(runner.work_dir, FILE_NAME)) if old['step'] <= runner.iter]
 
-    def after_train(self, runner: Any) -> None:
-        self._lines = None
+    def after_train(self, runner: Runner) -> None:
+        self._records = None
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
-        if self._lines is None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
+        if self._records is None:
             return
-        loop, path = runner.train_loop, Path(runner.work_dir) / FILE_NAME
+        loop = runner.train_loop
         record = dict(
             format_version=FORMAT_VERSION,
             epoch=loop.epoch,
@@ -43,19 +45,41 @@ class HistoryHook(Hook):
             **loop.spent(),
             metrics={name: float(value) for name, value in (metrics or {}).items() if isinstance(value, Real)},
         )
-        if self._lines and _step(self._lines[-1]) == loop.iter:
-            self._lines.pop()
-        self._lines.append(json.dumps(record))
-        with atomic_write(path) as file:
-            file.write(''.join(f'{line}\n' for line in self._lines).encode())
+        _append(self._records, record)
+        with atomic_write(Path(runner.work_dir, FILE_NAME)) as file:
+            file.write(''.join(f'{json.dumps(record)}\n' for record in self._records).encode())
 
 
-def _read(path: Path) -> list[str]:
-    return path.read_text(encoding='utf-8-sig', errors='replace').splitlines() if path.exists() else []
+def read_history(path: Path, strict: bool = False) -> list[dict[str, Any]]:
+    """The validations in the file, if there is one. A line that holds none is passed over, unless ``strict``."""
+    lines = path.read_text(encoding='utf-8-sig', errors='replace').rstrip().splitlines() if path.is_file() else []
+    records: list[dict[str, Any]] = []
+    for number, line in enumerate(lines, 1):
+        try:
+            record = json.loads(line)
+        except json.JSONDecodeError:
+            if number == len(lines) or not line.strip():
+                continue  # The last line may be one that a kill has cut short.
+            record = None
+        if isinstance(record, dict) and record.get('format_version', FORMAT_VERSION) != FORMAT_VERSION:
+            raise SetupError(f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.')
+        if _is_validation(record):
+            _append(records, record)
+        elif strict:
+            raise SetupError(f'{path}, line {number}, is not the record of a validation. Mend or remove it.')
+    return records
 
 
-def _step(line: str) -> float:
-    try:
-        return float(json.loads(line)['step'])
-    except (ValueError, KeyError, TypeError):
-        return float('inf')
+def _append(records: list[dict[str, Any]], record: dict[str, Any]) -> None:
+    """A step that is validated again takes the place of what came from there on."""
+    while records and records[-1]['step'] >= record['step']:
+        records.pop()
+    records.append(record)
+
+
+def _is_validation(record: Any) -> bool:
+    return (
+        isinstance(record, dict)
+        and isinstance(record.get('metrics'), dict)
+        and all(isinstance(record.get(key), (int, float)) for key in ('step', 'compute', 'wall_time'))
+    )

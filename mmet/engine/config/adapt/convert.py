@@ -16,8 +16,8 @@ from mmet.functional import as_shape
 from mmet.models.backbones import ADAPTIVE_BACKBONES
 
 from .equivalents import use_equivalents
-from .pipeline import adapt_pipelines, find_final_size, settle_pipeline
-from .schedule import LOOP, adapt_schedule
+from .pipeline import find_final_size, pipelines_shrink, ramp_pipelines, settle_pipeline, shrink_pipelines
+from .schedule import runs_curriculum, set_curriculum_budget, use_curriculum_loop, without_budget
 
 _CONVNEXT_MIN_SIZE = 160
 _SWIN_V2_SIZE = 256
@@ -34,22 +34,34 @@ def add_curriculum(cfg: Config, name: str, loop_options: Mapping[str, Any] | Non
         name: ``'et++'``, ``'et'`` or ``'baseline'``.
         loop_options: The user's arguments for the loop, such as ``max_epochs``. They have the last word.
     """
-    options = dict(loop_options or {})
+    options, written = loop_options or {}, dict(cfg.get('train_cfg') or {})
+    changes = [*use_curriculum(cfg, name, options), *fit_input_path(cfg, name, written)]
+    return [*set_curriculum_budget(cfg, name, written, options), *changes]
+
+
+def use_curriculum(cfg: Config, name: str, options: Mapping[str, Any]) -> Iterator[str]:
+    """The part of `add_curriculum` that is neither the input path nor the budget."""
     _check(cfg, name)
-    if type_name(cfg.train_cfg) == LOOP and cfg.train_cfg.get('curriculum', 'et++') == name:
-        cfg.train_cfg.update(options)
-        require_import(cfg)
-        return [f'The config already trains under {name!r}.', *use_equivalents(cfg, ramp_too=False)]
-    changes = list(settle_pipeline(cfg))
-    final_size = options.get('final_size') or cfg.train_cfg.get('final_size') or find_final_size(cfg)
-    changes += adapt_schedule(cfg, name, {**options, 'final_size': final_size})
-    changes += adapt_pipelines(cfg, name)
-    changes += use_equivalents(cfg)
-    changes += _adapt_backbone(cfg, name)
-    changes += _adapt_sampler(cfg.train_dataloader)
-    changes += _add_missing_loops(cfg)
     require_import(cfg)
-    return changes
+    if runs_curriculum(cfg.train_cfg, name):
+        cfg.train_cfg.update(without_budget(options))
+        yield f'The config already trains under {name!r}.'
+        return
+    yield from settle_pipeline(cfg)
+    final_size = options.get('final_size') or cfg.train_cfg.get('final_size') or find_final_size(cfg)
+    yield from use_curriculum_loop(cfg, name, {**options, 'final_size': final_size})
+    yield from ramp_pipelines(cfg, name)
+    yield from _adapt_backbone(cfg, name)
+    yield from _adapt_sampler(cfg.train_dataloader)
+    yield from _add_missing_loops(cfg)
+
+
+def fit_input_path(cfg: Config, name: str, written: Mapping[str, Any], fast: bool = False) -> Iterator[str]:
+    """Shrink the images, unless the ``written`` loop had this curriculum or ``--fast`` has seen to it."""
+    is_new = not runs_curriculum(written, name)
+    if is_new and not (fast and pipelines_shrink(cfg)):
+        yield from shrink_pipelines(cfg, name)
+    yield from use_equivalents(cfg, ramp_too=is_new)
 
 
 def _check(cfg: Config, name: str) -> None:

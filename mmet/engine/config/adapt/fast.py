@@ -21,7 +21,7 @@ from mmet.curriculum.presets import PAPER_SIZE
 from mmet.functional import as_shape
 
 from .equivalents import is_plain_crop, loader_arguments, use_equivalents
-from .pipeline import FAST_LOADER, SHRINKERS, Transform, array_places, follows_stage, last_resize
+from .pipeline import FAST_LOADER, SHRINKERS, Transform, array_places, follows_stage, last_resize, pipelines_shrink
 
 _LANCZOS = 'LanczosLowFreqResize'
 
@@ -40,7 +40,7 @@ def use_fast_path(cfg: Config) -> list[str]:
         changes += _shrink_first(pipeline, final_shape)
         dataset['pipeline'] = pipeline
     preprocessor = preprocessor_of(cfg)
-    if preprocessor.get('low_freq_crop') and all(_shrinks(dataset['pipeline']) for dataset in datasets):
+    if preprocessor.get('low_freq_crop') and pipelines_shrink(cfg):
         preprocessor['low_freq_crop'] = False
         changes.append('The data preprocessor no longer crops frequencies: the images come at the size of the stage.')
     changes += use_equivalents(cfg, ramp_too=not has_stages)  # This flag must not add a ramp.
@@ -50,10 +50,6 @@ def use_fast_path(cfg: Config) -> list[str]:
         )
     require_import(cfg)
     return list(dict.fromkeys(changes)) or ['Nothing: the config is on the fast path already.']
-
-
-def _shrinks(pipeline: list[Transform]) -> bool:
-    return any(follows_stage(step, FAST_LOADER, *SHRINKERS) for step in pipeline)
 
 
 def _shrink_first(pipeline: list[Transform], final_shape: tuple[int, int] | None) -> Iterator[str]:

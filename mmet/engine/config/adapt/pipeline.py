@@ -67,13 +67,32 @@ def find_final_size(cfg: Config) -> int | tuple[int, int]:
 
 def adapt_pipelines(cfg: Config, name: str) -> list[str]:
     """Ramp RandAugment, and shrink the images in the way that the curriculum ``name`` does."""
+    return [*ramp_pipelines(cfg, name), *shrink_pipelines(cfg, name)]
+
+
+def ramp_pipelines(cfg: Config, name: str) -> list[str]:
+    """Give each training dataset a pipeline of its own, whose RandAugment ramps if the curriculum ``name`` has it so."""
+    changes: list[str] = []
+    for dataset in _datasets(cfg):
+        dataset['pipeline'] = copy.deepcopy(list(dataset['pipeline']))
+        changes += _ramp(dataset['pipeline']) if name != 'baseline' else ()
+    return list(dict.fromkeys(changes))
+
+
+def pipelines_shrink(cfg: Config) -> bool:
+    """Whether every training pipeline gives the size of the stage."""
+    pipelines = (dataset.get('pipeline') for dataset in datasets_of(cfg, 'train_dataloader'))
+    return all(any(follows_stage(step, FAST_LOADER, *SHRINKERS) for step in steps) for steps in pipelines if steps)
+
+
+def shrink_pipelines(cfg: Config, name: str) -> list[str]:
+    """Shrink the images in the way that the curriculum ``name`` does."""
     preprocessor = preprocessor_of(cfg)
     on_batch = name == 'et' and _can_crop(cfg, preprocessor)
     shrinker = {'et++': 'LanczosLowFreqResize', 'et': None if on_batch else 'LowFreqCrop'}.get(name)
     changes: list[str] = []
     for dataset in _datasets(cfg):
         pipeline = copy.deepcopy(list(dataset['pipeline']))
-        changes += _ramp(pipeline) if name != 'baseline' else ()
         if any(follows_stage(step, FAST_LOADER) for step in pipeline):
             on_batch = False
             changes.append(f'{FAST_LOADER} stays: it already gives the size of the stage.')

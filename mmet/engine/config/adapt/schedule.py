@@ -2,73 +2,102 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mmengine.config import Config
 
-from mmet.config_tree import LOOP, dicts_in, find_parts, type_name
+from mmet.config_tree import LOOP, find_parts, schedulers_of, type_name
 from mmet.curriculum import make_curriculum
 from mmet.curriculum.checks import positive_number
+from mmet.curriculum.presets import PAPER_SIZE
+from mmet.engine.config.budget import set_epochs
 from mmet.engine.planning.settings import BUDGET_SHARE
 from mmet.errors import SetupError
 
+_NO_BUDGET = (
+    'This config does not count epochs, so it gives the curriculum no budget. '
+    'Add --epochs N, or --cfg-options train_cfg.max_epochs=N.'
+)
 _HOOK = 'CurriculumParamSchedulerHook'
 _HOOK_KEYS = ('schedule_epochs', 'schedule_iters', 'iters_per_step', 'strict', 'priority')
 _STOCK_LOOPS = ('', 'EpochBasedTrainLoop', 'IterBasedTrainLoop')
-#: The arguments of the loop and of hooks that name an epoch of the run.
-_EPOCH_MARKS = ('action_epoch', 'begin_epoch', 'save_begin', 'val_begin')
 #: Schedulers whose curve is fixed without `end`, so that cutting it to the run changes no value.
 _OPEN_ENDED = ('CosineAnnealing', 'MultiStep', 'Step', 'Exponential')
 
 
 def adapt_schedule(cfg: Config, name: str, options: dict[str, Any]) -> Iterator[str]:
-    """Set ``train_cfg`` and the scheduler hook. ``options`` are arguments for the new loop."""
+    """Set ``train_cfg``, with its budget, and the scheduler hook. ``options`` are arguments for the new loop."""
+    written = dict(cfg.train_cfg)
+    changes = list(use_curriculum_loop(cfg, name, options))
+    yield from (*set_curriculum_budget(cfg, name, written, options), *changes)
+
+
+def use_curriculum_loop(cfg: Config, name: str, options: Mapping[str, Any]) -> Iterator[str]:
+    """Set ``train_cfg`` and the scheduler hook. The length stays as it is, for `set_curriculum_budget`."""
     old = dict(cfg.train_cfg)
     if type_name(old) not in (LOOP, *_STOCK_LOOPS):
         raise SetupError(f'--curriculum would replace the loop {type_name(old)}, and lose what it does.')
-    cfg['default_hooks'] = cfg.get('default_hooks') or {}
-    hooks = cfg['default_hooks']
+    hooks = cfg['default_hooks'] = cfg.get('default_hooks') or {}
     old_hook = hooks.get('param_scheduler') or {}
     given = {key: old_hook[key] for key in _HOOK_KEYS if old_hook.get(key) is not None}
-    own_length = given.get('schedule_epochs') or given.get('schedule_iters')
+    own_length, epochs = given.get('schedule_epochs') or given.get('schedule_iters'), old.get('max_epochs')
+    hook = dict(schedule_epochs=epochs) if epochs and not own_length else {}
     if type_name(old) == LOOP:
-        length = old['max_epochs']
-        in_passes = old.get('curriculum') in ('et', 'baseline') or old.get('share_of') == 'passes'
-        epochs = length if in_passes else length / BUDGET_SHARE
         loop = {key: value for key, value in old.items() if key not in ('share_of', 'ramp')}
-        hook = {} if own_length else dict(schedule_epochs=length)
-    elif old.get('max_epochs'):
-        length = epochs = old['max_epochs']
+    elif epochs:
         loop = {key: value for key, value in old.items() if key != 'by_epoch'} | {'baseline_epochs': epochs}
-        hook = {} if own_length else dict(schedule_epochs=epochs)
         if not own_length:
             yield from _end_with_the_run(cfg, epochs)
         hook |= _as_under_a_stock_loop(cfg, given.get('schedule_epochs') or epochs)
-    else:
-        if not old.get('max_iters') or 'max_epochs' not in options:
-            raise SetupError(
-                'This config does not count epochs, so it gives the curriculum no budget. '
-                'Add --cfg-options train_cfg.max_epochs=N.'
-            )
-        length = epochs = positive_number('max_epochs', options['max_epochs'])
+    elif old.get('max_iters'):
         hook = {} if own_length else _count_iterations(cfg, old['max_iters'])
         hook |= _as_under_a_stock_loop(cfg, hook.get('schedule_epochs', 0))
-        loop = dict(val_interval=1, baseline_epochs=epochs / BUDGET_SHARE if name == 'et++' else epochs)
+        loop = dict(val_interval=1)
         yield from _count_epochs(cfg)
-
-    budget = _tidy(epochs * BUDGET_SHARE if name == 'et++' else epochs)
-    cfg['train_cfg'] = {**loop, 'type': LOOP, 'curriculum': name, 'max_epochs': budget, **options}
-    budget = positive_number('max_epochs', cfg.train_cfg['max_epochs'])
-    unit = 'equivalent epochs' if name == 'et++' else 'epochs'
-    was = f'{length:g} epochs' if old.get('max_epochs') else f'{old["max_iters"]:,} iterations'
-    yield f'{LOOP} runs {name!r} up to size {options["final_size"]}, for {budget:g} {unit} in place of {was}.'
-
-    hooks['param_scheduler'] = {'type': _HOOK, **hook, **given}
-    yield f"{_HOOK} stretches the config's own schedulers over that budget."
+    else:
+        raise SetupError(_NO_BUDGET)
+    cfg['train_cfg'] = {**loop, 'type': LOOP, 'curriculum': name, **without_budget(options)}
+    cfg.default_hooks['param_scheduler'] = {'type': _HOOK, **hook, **given}
+    yield f"{_HOOK} stretches the config's own schedulers over the budget."
     yield from _fit_replay(cfg, name)
-    yield from move_epoch_marks(cfg, budget / length)
-    cfg.train_cfg.update(options)  # The user's own epochs do not move.
+
+
+def set_curriculum_budget(
+    cfg: Config, name: str, written: Mapping[str, Any], options: Mapping[str, Any], epochs: float | None = None
+) -> Iterator[str]:
+    """Give the loop ``epochs``, or those of ``options``, or else the curriculum's share of the ``written`` loop's."""
+    if epochs is None and runs_curriculum(written, name):
+        cfg.train_cfg.update(options)
+        return
+    length, baseline = written.get('max_epochs'), cfg.train_cfg.get('baseline_epochs')
+    budget = epochs or options.get('max_epochs')
+    if budget is None:
+        if not length:
+            raise SetupError(_NO_BUDGET)
+        in_passes = written.get('curriculum') in ('et', 'baseline') or written.get('share_of') == 'passes'
+        passes = length / BUDGET_SHARE if type_name(written) == LOOP and not in_passes else length
+        budget = _tidy(passes * BUDGET_SHARE if name == 'et++' else passes)
+    positive_number('max_epochs', budget)
+    moved = set_epochs(cfg, budget)
+    if epochs is None and baseline:
+        cfg.train_cfg['baseline_epochs'] = baseline
+    cfg.train_cfg.update(without_budget(options))  # The user's own epochs do not move.
+    unit = 'equivalent epochs' if name == 'et++' else 'epochs'
+    was = f'{length:g} epochs' if length else f'{written.get("max_iters", 0):,} iterations'
+    size = cfg.train_cfg.get('final_size', PAPER_SIZE)
+    yield f'{LOOP} runs {name!r} up to size {size}, for {budget:g} {unit} in place of {was}.'
+    yield from moved
+
+
+def runs_curriculum(loop: Mapping[str, Any], name: str) -> bool:
+    """Whether ``loop`` is ours, with the preset ``name``."""
+    return type_name(loop) == LOOP and loop.get('curriculum', 'et++') == name
+
+
+def without_budget(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The loop's arguments but ``max_epochs``."""
+    return {key: value for key, value in options.items() if key != 'max_epochs'}
 
 
 def _tidy(epochs: float) -> float:
@@ -76,13 +105,9 @@ def _tidy(epochs: float) -> float:
     return round(epochs) if epochs >= 10 or abs(epochs - round(epochs)) < 1e-6 else round(epochs, 3)
 
 
-def _schedulers(cfg: Config) -> list[dict[str, Any]]:
-    return [node for node in dicts_in(cfg.get('param_scheduler')) if 'type' in node]
-
-
 def _end_with_the_run(cfg: Config, epochs: float) -> Iterator[str]:
     """A stock loop just stops in the middle of a scheduler that is longer than it, and needs no warning of it."""
-    for scheduler in _schedulers(cfg):
+    for scheduler in schedulers_of(cfg):
         kind, begin, end = type_name(scheduler), scheduler.get('begin', 0), scheduler.get('end', 0)
         if scheduler.get('by_epoch', True) and begin < epochs < end and kind.startswith(_OPEN_ENDED):
             if kind.startswith('CosineAnnealing') and not scheduler.get('T_max'):
@@ -93,7 +118,7 @@ def _end_with_the_run(cfg: Config, epochs: float) -> Iterator[str]:
 
 def _as_under_a_stock_loop(cfg: Config, epochs: float) -> dict[str, Any]:
     """What the hook needs in order to take any scheduler that a stock run of ``epochs`` (0 if unknown) takes."""
-    schedulers, options = _schedulers(cfg), dict[str, Any]()
+    schedulers, options = schedulers_of(cfg), dict[str, Any]()
     if not all(_surely_fits(scheduler, epochs) for scheduler in schedulers):
         options['strict'] = False
     counts = (cfg.get('optim_wrapper') or {}).get('accumulative_counts', 1)
@@ -112,7 +137,7 @@ def _surely_fits(scheduler: dict[str, Any], epochs: float) -> bool:
 
 def _count_iterations(cfg: Config, iterations: int) -> dict[str, Any]:
     """The hook's length for an iteration-based config. Where it can, an iteration becomes an epoch of the schedule."""
-    schedulers = _schedulers(cfg)
+    schedulers = schedulers_of(cfg)
     if any(s.get('by_epoch', True) or not _surely_fits({**s, 'by_epoch': True}, iterations) for s in schedulers):
         return dict(schedule_iters=iterations)
     for scheduler in schedulers:
@@ -138,24 +163,3 @@ def _fit_replay(cfg: Config, name: str) -> Iterator[str]:
         if isinstance(counts, (list, tuple)) and len(counts) > stages:
             replay['n_buffer'] = [*counts[: stages - 1], counts[-1]]
             yield f'n_buffer becomes {replay["n_buffer"]}, for the stages of {name!r}.'
-
-
-def move_epoch_marks(cfg: Config, factor: float) -> Iterator[str]:
-    """Multiply each epoch that the loop or a hook names by ``factor``, and say which moved."""
-    if intervals := cfg.train_cfg.get('dynamic_intervals'):
-        cfg.train_cfg['dynamic_intervals'] = [(max(round(at * factor), 1), every) for at, every in intervals]
-    for hook in [cfg.train_cfg, *cfg['default_hooks'].values(), *(cfg.get('custom_hooks') or ())]:
-        if not hook or not hook.get('by_epoch', True):
-            continue
-        switches = type_name(hook) == 'SwitchRecipeHook'
-        ordered = sorted(hook['schedule'], key=lambda recipe: recipe['action_epoch']) if switches else []
-        for node in dicts_in(hook):
-            for key in _EPOCH_MARKS:
-                if (old := node.get(key)) and (new := max(round(old * factor), 1)) != old:
-                    node[key] = new
-                    yield f'{type_name(hook)}: {key} moves from {old} to {new}, the same share of the run.'
-        if switches:  # It refuses two recipes for one epoch.
-            recipes: dict[int, dict[str, Any]] = {}
-            for recipe in ordered:
-                recipes.setdefault(recipe['action_epoch'], {}).update(recipe)
-            hook['schedule'] = list(recipes.values())

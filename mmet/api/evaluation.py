@@ -1,0 +1,80 @@
+"""All that ``mmet test`` does."""
+
+from __future__ import annotations
+
+import os
+import sys
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mmengine
+from mmengine.evaluator import DumpResults
+
+from mmet.engine.checkpoints.best import resolve_checkpoint
+from mmet.engine.checkpoints.tested_weights import load_for_test
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.prepare import prepare
+from mmet.engine.launch.isolation import isolated_run
+from mmet.engine.launch.runner import build_runner
+from mmet.errors import CheckpointError, SetupError
+from mmet.inference import trained_data
+from mmet.inference.confusion import add_class_report
+from mmet.inference.saved_config import config_beside
+from mmet.terminal.logs import routed_logs
+from mmet.weights.reading import read_outline
+
+
+def evaluate(flags: Flags, checkpoint: str | None, ema: bool, out: str | None, out_item: str | None) -> None:
+    """Score a checkpoint. Without one, ``flags.config`` is the checkpoint, and its run's config is taken."""
+    _check_output(out, out_item)
+    if checkpoint is None:
+        checkpoint = str(flags.config)
+        flags = replace(flags, config=_config_of_run(checkpoint, ema))
+    meta = _meta_of(checkpoint, ema)
+    if flags.val_split is None:
+        flags = replace(flags, val_split=trained_data.run_split(meta, flags.data_root))
+    run_dir = Path(checkpoint).expanduser()
+    if not flags.work_dir and run_dir.is_dir() and os.access(run_dir, os.W_OK):
+        flags = replace(flags, work_dir=run_dir / 'test')
+    cfg, _ = prepare(flags, 'test')
+    if flags.data_root and not flags.val_split:
+        trained_data.prefer_own_val(cfg.test_dataloader)
+    screen = routed_logs(lambda screen, record: screen.emit(record), flags.verbose)
+    with isolated_run(), screen if sys.stdout.isatty() else nullcontext():
+        runner = build_runner(cfg)
+        load_for_test(runner, checkpoint, ema)
+        for warning in trained_data.differences(meta, cfg.test_dataloader, runner.test_evaluator.dataset_meta):
+            runner.logger.warning(warning)
+        add_class_report(runner)
+        if out and out_item != 'metrics':
+            runner.test_evaluator.metrics.append(DumpResults(out_file_path=out))
+        metrics = runner.test()
+        if out_item == 'metrics' and runner.rank == 0:
+            mmengine.dump(metrics, out)
+
+
+def _config_of_run(checkpoint: str, ema: bool) -> Path:
+    if checkpoint.endswith(('.py', '.json', '.yaml', '.yml')):
+        raise SetupError(f'Name a checkpoint or a work directory to test with {checkpoint}.')
+    path = resolve_checkpoint(checkpoint, ema)
+    config = config_beside(path, read_outline(path))
+    if config is None:
+        raise SetupError(f'The config of its run is not beside {path}. Name it: mmet test CONFIG {checkpoint}')
+    return config
+
+
+def _meta_of(checkpoint: str, ema: bool) -> Any:
+    try:
+        return read_outline(resolve_checkpoint(checkpoint, ema)).get('meta')
+    except CheckpointError:
+        return None  # Loading it says so, after any fault in the config and the flags.
+
+
+def _check_output(out: str | None, out_item: str | None) -> None:
+    if out_item and not out:
+        raise SetupError('--out-item needs --out FILE.')
+    suffixes = ('.json', '.yaml', '.yml', '.pkl', '.pickle') if out_item == 'metrics' else ('.pkl', '.pickle')
+    if out and not out.endswith(suffixes):
+        raise SetupError(f'--out must end in {" or ".join(suffixes)}. For the metrics, add --out-item metrics.')

@@ -1,0 +1,182 @@
+"""Which run the flags mean: a new one, one that resumes, or an extension. Nothing here changes anything."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mmengine.config import Config
+
+from mmet.config_tree import has_curriculum
+from mmet.engine.checkpoints.record import RunRecord
+from mmet.engine.checkpoints.run_dir import RunDir
+from mmet.errors import CheckpointError, SetupError
+from mmet.weights.reading import entry_at, read_outline
+
+from .flags import FIXED, Flags
+from .lr import configured_lr
+from .saved_flags import as_recorded, describe_saved, differences, saved_flags, with_saved
+
+
+@dataclass(frozen=True)
+class Extension:
+    """More training for a finished run, as a run of its own in ``WORK_DIR/extend_<number>/``.
+
+    Attributes:
+        number: From 1.
+        epochs: Its budget.
+        lr: Its peak LR, if the user has chosen one.
+        source: The checkpoint that it starts from; None once it has one of its own.
+    """
+
+    number: int
+    epochs: float
+    lr: float | None
+    source: Path | None
+
+
+@dataclass(frozen=True)
+class Start:
+    """How a command starts.
+
+    Attributes:
+        flags: Those given, with those that the run has recorded.
+        root: The work directory; None for a command that builds no Runner.
+        resume: The value of the config's ``resume``.
+        load_from: And that of its ``load_from``.
+        extension: The extension that is to train, if one is.
+        earlier: The ``meta`` of a checkpoint of the run; None for a new run.
+        finished: Whether there is nothing left to train.
+        notes: What to tell the user of the decision.
+    """
+
+    flags: Flags
+    root: RunDir | None = None
+    resume: bool = False
+    load_from: str | None = None
+    extension: Extension | None = None
+    earlier: dict[str, Any] | None = None
+    finished: bool = False
+    notes: tuple[str, ...] = ()
+
+    def record(self) -> RunRecord:
+        """What to write into the directory of the run, or of its extension."""
+        flags = self.flags
+        if self.extension:
+            own = dict(epochs=self.extension.epochs, lr=self.extension.lr)
+            flags = replace(flags, **dict.fromkeys(Flags.named(FIXED)) | own)
+        return RunRecord(as_recorded(flags), self.finished)
+
+
+def decide(flags: Flags, written: Config, root: RunDir) -> Start:
+    """What ``mmet train`` is to do, given the config as it is ``written`` and what lies in the work directory."""
+    resume, load_from = (flags.options.get(key, written.get(key)) for key in ('resume', 'load_from'))
+    if flags.resume_file:
+        resume, load_from = True, flags.resume_file
+    elif flags.resume and (not load_from or root.has_checkpoint):
+        # Otherwise this is the first start of a job that always passes --resume: it needs its load_from.
+        resume, load_from = True, None
+    start = Start(flags, root, bool(resume), load_from)
+    goes_on = bool(flags.resume or resume)
+    if flags.extend or (goes_on and not flags.resume_file):
+        if number := _extension_to_train(flags, root):
+            return _extended(start, root, number)
+    return _resumed(start, written, root) if goes_on else start
+
+
+def _resumed(start: Start, written: Config, root: RunDir) -> Start:
+    given, named = start.flags, start.resume and start.load_from
+    run = RunDir(Path(named).parent) if named else root
+    saved = saved_flags(run)
+    if not (named or root.has_checkpoint):  # It starts afresh, on the saved plan if that is what is asked for.
+        return start if any(differences(given, saved, {})) else _going_on(start, saved, None)
+    earlier = _meta_of(named) if named else run.last_meta()
+    # The curriculum's loop has the budget in its checkpoints, and compares it itself.
+    ours = given.curriculum or saved.curriculum or has_curriculum(written)
+    epochs = given.epochs if ours else entry_at(written, 'train_cfg', 'max_epochs')
+    configured = dict(epochs=epochs, lr=given.lr and configured_lr(written), val_split=_split_of(earlier))
+    if changes := '; '.join(differences(given, saved, configured)):
+        raise CheckpointError(
+            f'Cannot resume, since the run would change: {changes}. Leave that out to go on as planned. A finished '
+            'run takes more training with --extend EPOCHS; or start a new one from its weights, with --pretrained '
+            'and another --work-dir.'
+        )
+    return replace(_going_on(start, saved, earlier), finished=run.record().finished)
+
+
+def _extension_to_train(flags: Flags, root: RunDir) -> int:
+    """Its number; 0 if it is the run itself that goes on."""
+    begun = [number for number in root.extensions() if root.extension(number).record().flags]
+    if not begun:
+        return 1 if flags.extend else 0
+    newest = root.extension(begun[-1])
+    epochs = saved_flags(newest).epochs
+    if newest.record().finished:
+        if flags.resume and flags.extend == epochs:  # A job that always passes --resume, started after its end.
+            return begun[-1]
+        return begun[-1] + 1 if flags.extend else 0
+    if newest.has_checkpoint and flags.extend not in (None, epochs):
+        raise CheckpointError(
+            f'The extension in {newest.path} is unfinished, and is of {epochs:g} epochs. Finish it first, with '
+            '--resume in place of --extend, or delete that folder.'
+        )
+    return begun[-1]
+
+
+def _extended(start: Start, root: RunDir, number: int) -> Start:
+    given, own, before = start.flags, root.extension(number), root.extension(number - 1)
+    # That there is no finished run is the first thing to say.
+    source = None if own.has_checkpoint else _last_of_finished(before)
+    earlier = (before if source else own).last_meta()
+    run, begun = saved_flags(root), saved_flags(own) if own.has_checkpoint or not given.extend else None
+    # The command of the run may be repeated whole, with --extend added.
+    if changes := '; '.join(differences(replace(given, lr=None), run, dict(val_split=_split_of(earlier)))):
+        raise SetupError(f'--extend adds to the run as it was, but {changes}. Leave that out.')
+    lr = given.lr if given.lr != run.lr else None
+    if begun and lr and begun.lr not in (None, lr):
+        raise CheckpointError(f'The extension began with --lr {begun.lr:g}, which cannot change. Leave --lr out.')
+    epochs = given.extend or (begun and begun.epochs)
+    assert epochs
+    latest = replace(begun or saved_flags(before), **dict.fromkeys(Flags.named(FIXED)))
+    start = _going_on(replace(start, flags=replace(given, lr=None)), with_saved(latest, run), earlier)
+    finished = own.record().finished
+    notes = [f'The extension in {own.path} is finished. For another, drop --resume.'] * finished
+    extension = Extension(number, epochs, lr or (begun.lr if begun else None), source)
+    return replace(start, extension=extension, finished=finished, notes=(*start.notes, *notes))
+
+
+def _going_on(start: Start, saved: Flags, earlier: dict[str, Any] | None) -> Start:
+    flags = with_saved(start.flags, saved)
+    kept = describe_saved(start.flags, replace(flags, epochs=None) if flags.hours else flags)
+    return replace(start, flags=flags, earlier=earlier, notes=(f"Keeping the run's {kept}",) * bool(kept))
+
+
+def _last_of_finished(run: RunDir) -> Path:
+    path = run.last()
+    if path is None:
+        raise CheckpointError(
+            f'--extend needs a finished run, and {run.path} holds no checkpoint of one. Check --work-dir, or train '
+            'without --extend first.'
+        )
+    outline = read_outline(path)
+    progress = entry_at(outline, 'meta', 'mmet', 'progress')
+    if progress is None:
+        length = entry_at(outline, 'message_hub', 'runtime_info', 'max_iters')
+        progress = outline['meta']['iter'] / length if length else 0
+    if progress < 1 and not run.record().finished:
+        raise CheckpointError(
+            f'--extend needs a finished run, and the one in {run.path} has stopped at {int(100 * progress)}% of its '
+            'budget. Finish it first, with --resume in place of --extend.'
+        )
+    return path
+
+
+def _meta_of(checkpoint: str) -> dict[str, Any]:
+    """A file that is absent here, such as one at an address, is left to the Runner."""
+    return (read_outline(checkpoint).get('meta') or {}) if os.path.isfile(checkpoint) else {}
+
+
+def _split_of(meta: dict[str, Any]) -> float | None:
+    return entry_at(meta, 'mmet', 'card', 'val_split')
