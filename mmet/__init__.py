@@ -3,14 +3,8 @@
 import importlib
 from typing import Any
 
-from . import compat
-
-with compat.quiet_imports():
-    from . import curriculum, datasets, engine, functional, models, weights
-
+from .startup import is_the_command, load_parts
 from .version import __version__
-
-compat.moved.keep_old_paths()
 
 __all__ = ['__version__', 'curriculum', 'datasets', 'engine', 'functional', 'models', 'predict', 'train', 'weights']
 
@@ -22,3 +16,7 @@ def __getattr__(name: str) -> Any:
     if name not in _FUNCTIONS:
         raise AttributeError(f'module {__name__!r} has no attribute {name!r}')
     return getattr(importlib.import_module(_FUNCTIONS[name]), name)
+
+
+if not is_the_command():  # That loads them once its flags are parsed, so its help need not wait for torch.
+    load_parts()

@@ -37,6 +37,8 @@ def train(config: str | os.PathLike, **flags: Any) -> TrainResult:
         hours: The budget on the clock, in place of ``epochs``.
         batch_size: The images that one device takes at a time, or ``'auto'`` for the most that fit.
         lr: The peak LR.
+        optimizer: ``'muon'``, in place of the config's.
+        size: The short side to train and test at.
         seed: The seed of all that is random.
         pretrained: A checkpoint or a work directory, whose backbone to start from.
         extend: More epochs for the finished run in the work directory.

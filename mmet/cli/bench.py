@@ -5,18 +5,9 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-import time
 from contextlib import redirect_stdout
 
-from mmet.bench.rehearsal import rehearse
-from mmet.bench.report import format_report, summarise
 from mmet.cores_and_ranks import rank_and_world_size
-from mmet.engine.config.flags import Flags
-from mmet.engine.config.prepare import prepare
-from mmet.engine.launch.runner import leave_process_group
-from mmet.engine.planning.settings import PlanSettings
-from mmet.errors import SetupError
-from mmet.terminal.view import TrainingView
 
 from . import options
 from .train import add_run_arguments, command_age
@@ -32,22 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    started, flags = time.monotonic() - command_age(args), Flags.among(vars(args))
-    rank, launched = rank_and_world_size(flags.launcher)
-    world_size = launched if args.world_size is None else args.world_size
-    if world_size < 1 or not 0 < args.seconds < float('inf'):
-        raise SetupError('--world-size and --seconds must be above 0.')
-    if launched > 1 and world_size != launched:
-        raise SetupError(f'The launcher has started {launched} ranks, which are timed as they are. Drop --world-size.')
+    from mmet.api.planning import time_run
+    from mmet.bench.report import format_report
+    from mmet.engine.config.flags import Flags
+    from mmet.engine.launch.runner import leave_process_group
+
     with redirect_stdout(sys.stderr):  # Libraries log to standard output, which is for the result.
-        view = TrainingView(main=rank == 0)
-        with view.showing():
-            cfg, _ = prepare(flags, 'time')
-            settings = PlanSettings.from_config(cfg)  # It refuses a stock loop.
-            launch = time.monotonic() - started
-            view.say(f'Timing the model and the loader for about {args.seconds:g} s.')
-            timings = rehearse(cfg, args.seconds, world_size if launched == 1 else 1)
-    report = summarise(timings, settings.baseline(timings.plan), launch)
-    if rank == 0:
+        report = time_run(Flags.among(vars(args)), args.world_size, args.seconds, command_age(args))
+    if rank_and_world_size(args.launcher)[0] == 0:
         print(json.dumps(report, indent=2) if args.json else format_report(report))
     leave_process_group()

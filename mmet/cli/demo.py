@@ -5,9 +5,6 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from mmet.analysis.report import format_report, write_report
-from mmet.demo.comparison import compare
-from mmet.demo.synthetic import generate
 from mmet.errors import SetupError
 
 
@@ -19,6 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from mmet.analysis.report import format_report, write_report
+    from mmet.demo.comparison import compare
+    from mmet.demo.synthetic import generate
+
     if args.images < 6 or not args.epochs > 0:
         raise SetupError('The demo needs --images of 6 or more, and --epochs above 0.')
     work_dir, val = args.work_dir.expanduser(), max(args.images // 4, 6)

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from mmet.errors import MmetError
+from mmet.startup import load_parts
 from mmet.version import __version__
 
 COMMANDS = {
@@ -39,6 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             command = importlib.import_module(f'mmet.cli.{name}')
             command.add_arguments(subparser)
     args = parser.parse_args(argv)
+    load_parts()
     try:
         return command.run(args) or 0
     except MmetError as error:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import argparse
 
-from mmet.analysis.report import format_report, write_report
-from mmet.analysis.runs import name_runs, read_run
 from mmet.errors import SetupError
 
 
@@ -20,6 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from mmet.analysis.report import format_report, write_report
+    from mmet.analysis.runs import name_runs, read_run
+
     names = args.names or name_runs(args.work_dirs)
     if len(names) != len(args.work_dirs):
         raise SetupError(f'--names gives {len(names)} names for {len(args.work_dirs)} runs. Give one for each.')

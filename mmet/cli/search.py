@@ -8,17 +8,6 @@ import shlex
 from dataclasses import fields
 from functools import partial
 
-from mmengine.dist import master_only
-
-from mmet.compat.configs import configs_dir
-from mmet.engine.config.flags import Flags
-from mmet.engine.config.prepare import prepare
-from mmet.engine.config.reading import find_config
-from mmet.engine.launch.runner import leave_process_group
-from mmet.search import Search, SearchSettings
-from mmet.search.results import CONFIG_NAME, format_result
-from mmet.search.space import ALGORITHMS
-
 from . import options
 
 
@@ -26,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
     options.add_launch_arguments(parser)
     add = parser.add_argument_group('search').add_argument
-    add('--algorithm', choices=ALGORITHMS, default='sequential', help='default: %(default)s')
+    add('--algorithm', choices=['sequential', 'greedy'], default='sequential', help='default: %(default)s')
     add('--stages', type=int, default=5, metavar='N', help='equal stages; the last is full size (default: 5)')
     add('--sizes', type=int, nargs='+', metavar='B', help='candidates (default: 3/7 to 7/7 of the final size)')
     add('--finetune-epochs', type=float, metavar='T', help='sequential: T_ft (default: max_epochs / 20)')
@@ -39,6 +28,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from mmengine.dist import master_only
+
+    from mmet.compat.configs import configs_dir
+    from mmet.engine.config.flags import Flags
+    from mmet.engine.config.prepare import prepare
+    from mmet.engine.config.reading import find_config
+    from mmet.engine.launch.runner import leave_process_group
+    from mmet.search import Search, SearchSettings
+    from mmet.search.results import CONFIG_NAME, format_result
+
     settings = SearchSettings(**{field.name: getattr(args, field.name) for field in fields(SearchSettings)})
     cfg, _ = prepare(Flags.among({**vars(args), 'fast': False}), 'read')  # That needs the curriculum first.
     work_dir = cfg.work_dir if args.work_dir else f'{cfg.work_dir.rstrip("/")}_{args.algorithm}_search'

@@ -9,10 +9,6 @@ import time
 
 import psutil
 
-from mmet.api.training import run_training
-from mmet.engine.config.flags import Flags
-from mmet.engine.launch.runner import leave_process_group
-
 from . import options
 
 
@@ -49,10 +45,20 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--amp', action=argparse.BooleanOptionalAction, help='train in mixed precision; --no-amp resumes without it'
     )
+    parser.add_argument(
+        '--optimizer',
+        choices=['muon'],
+        help='train the hidden matrices with Muon and the rest with AdamW, at an LR that is chosen and printed',
+    )
+    parser.add_argument('--size', type=int, metavar='N', help='the final size: the short side to train and test at')
     parser.add_argument('--no-validate', action='store_true', default=None, help='do not validate during training')
 
 
 def run(args: argparse.Namespace) -> int:
+    from mmet.api.training import run_training
+    from mmet.engine.config.flags import Flags
+    from mmet.engine.launch.runner import leave_process_group
+
     try:
         run_training(Flags.among(vars(args)), command_age(args))
     except KeyboardInterrupt:

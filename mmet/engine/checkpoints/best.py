@@ -62,7 +62,8 @@ def best_checkpoint(work_dir: str | os.PathLike, ema: bool = True) -> Path:
     found = [found for number in (0, *root.extensions()) for found in _candidates(root.extension(number), number, ema)]
     if not found:
         raise CheckpointError(
-            f'{root.path} is a directory with no checkpoint of a run in it. Name a work directory, or one checkpoint file.'
+            f'{root.path} is a directory with no checkpoint of a run in it. Name a work directory, or one checkpoint '
+            'file.'
         )
     final = [candidate for candidate in found if candidate.is_final]
     if not final:

@@ -14,6 +14,7 @@ from mmet.config_tree import find_parts, has_curriculum
 from mmet.engine.checkpoints.best_scores import drop_average
 from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.engine.checkpoints.same_run import check_same_classes
+from mmet.engine.finetune.settings import drop_head_solving
 from mmet.engine.model_parts import unwrap
 from mmet.errors import SetupError
 from mmet.weights.loading import load_whole
@@ -26,16 +27,27 @@ from .start import Extension
 #: An extension's peak LR, as a share of the run's. More would undo the run's last epochs before it adds to them.
 LR_SHARE = 0.1
 _STEPS, _WARM_UP = 200, 20
-_OF_THE_CURRICULUM = ('share_of', 'ramp', 'min_size', 'max_lr', 'infobatch', 'dynamic_intervals', 'val_begin')
+_OF_THE_CURRICULUM = (
+    'share_of',
+    'ramp',
+    'min_size',
+    'max_lr',
+    'infobatch',
+    'dynamic_intervals',
+    'val_begin',
+    'early_large_batch',
+)
 
 
 def use_extension(cfg: Config, extension: Extension, auto_scale_lr: bool | None) -> Iterator[str]:
     """Train in the extension's directory, at the final size, on a short schedule of a low LR."""
     root, source = RunDir(Path(cfg.work_dir)), extension.source
-    if not (peak := extension.lr or LR_SHARE * (configured_lr(cfg) or 0)):
+    share = 1 if extension.is_first_training else LR_SHARE
+    if not (peak := extension.lr or share * (configured_lr(cfg) or 0)):
         raise SetupError("--extend takes a share of the config's LR, and this one names none. Give --lr.")
     set_lr(cfg, peak, auto_scale_lr or not extension.lr)
     cfg.update(work_dir=str(root.extension(extension.number).path), resume=not source, load_from=source and str(source))
+    drop_head_solving(cfg)
     if has_curriculum(cfg):
         _stay_at_final_size(cfg)
         if not source:  # Its own checkpoint has the batch.

@@ -20,6 +20,8 @@ SAME_AS = dict(
     hours=_BUDGET_KEYS,
     batch_size=('train_dataloader.batch_size',),
     lr=('optim_wrapper.optimizer.lr',),
+    optimizer=('optim_wrapper.optimizer.type', 'optim_wrapper.optimizer.lr'),
+    size=('train_cfg.final_size',),
     seed=('randomness.seed',),
     pretrained=('load_from',),
 )
@@ -42,6 +44,8 @@ class Flags:
     hours: float | None = field(default=None, metadata=FIXED)
     batch_size: int | str | None = field(default=None, metadata=KEPT)
     lr: float | None = field(default=None, metadata=FIXED)
+    optimizer: str | None = field(default=None, metadata=FIXED)
+    size: int | None = field(default=None, metadata=FIXED)
     seed: int | None = field(default=None, metadata=KEPT)
     pretrained: str | os.PathLike | None = field(default=None, metadata=FIXED)
     amp: bool | None = field(default=None, metadata=KEPT)
@@ -72,8 +76,10 @@ class Flags:
                 )
         try:
             for name in ('epochs', 'hours', 'lr', 'extend'):
-                if getattr(self, name) is not None:
+                if getattr(self, name) is not None and (name, self.epochs) != ('epochs', 0):  # 0 is the head alone.
                     setattr(self, name, positive_number(flag_name(name), getattr(self, name)))
+            if self.size is not None:
+                self.size = positive_int('--size', self.size)
             if self.batch_size not in (None, 'auto'):
                 self.batch_size = positive_int("--batch-size, unless it is 'auto',", self.batch_size)
         except CurriculumError as error:

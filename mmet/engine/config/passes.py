@@ -10,6 +10,7 @@ from mmengine.config import Config
 
 from mmet.cores_and_ranks import rank_and_world_size
 from mmet.engine.checks import explaining_mistakes
+from mmet.engine.finetune.settings import only_head
 from mmet.engine.hardware.devices import use_amp
 
 from .adapt.convert import fit_input_path, use_curriculum
@@ -24,8 +25,10 @@ from .evaluation import draw_predictions, use_test_loop
 from .extension import use_extension
 from .flags import Flags
 from .lr import scale_lr_with_batch, set_lr
+from .optimizer import use_optimizer
 from .pretrained import use_pretrained
 from .runtime import drop_validation, set_first_weights, set_launch, set_seed
+from .size import set_size
 from .start import Start
 from .tta import enable_tta
 
@@ -67,6 +70,7 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
             Pass(curriculum, f'--curriculum {curriculum} changed', lambda name: use_curriculum(cfg, name, arguments)),
             Pass(flags.fast, '--fast changed', lambda _: use_fast_path(cfg)),
             Pass(curriculum, 'For its input', lambda name: fit_input_path(cfg, name, written, bool(flags.fast))),
+            Pass(flags.size, QUIET, lambda size: set_size(cfg, size)),
             Pass(True, 'For the one-channel model', lambda _: fit_channels(cfg)),
             Pass(True, 'For the number of classes', lambda _: resolve_num_classes(cfg)),
             Pass(purpose == 'test', QUIET, lambda _: use_test_loop(cfg, flags.amp)),
@@ -79,6 +83,7 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
             Pass(flags.seed, QUIET, lambda seed: set_seed(cfg, seed)),
             Pass(flags.pretrained, ALONE, lambda weights: use_pretrained(cfg, weights)),
             Pass(flags.auto_scale_lr, QUIET, lambda _: scale_lr_with_batch(cfg)),
+            Pass(flags.optimizer, ALONE, lambda name: use_optimizer(cfg, name)),
             Pass(flags.batch_size, QUIET, lambda size: set_batch_size(cfg, size)),
             Pass(flags.lr, QUIET, lambda lr: set_lr(cfg, lr, flags.auto_scale_lr)),
             Pass(start.extension, ALONE, lambda extension: use_extension(cfg, extension, flags.auto_scale_lr)),
@@ -105,6 +110,8 @@ def _set_budget(cfg: Config, start: Start, written: dict[str, Any], arguments: d
     flags = start.flags
     if start.extension:  # All that the run switched on at some epoch is on from the start.
         set_epochs(cfg, start.extension.epochs, marks=0)
+    elif flags.epochs == 0:
+        only_head(cfg)
     elif flags.curriculum:
         yield from set_curriculum_budget(cfg, flags.curriculum, written, arguments, flags.epochs)
     elif flags.epochs:

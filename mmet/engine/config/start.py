@@ -29,12 +29,14 @@ class Extension:
         epochs: Its budget.
         lr: Its peak LR, if the user has chosen one.
         source: The checkpoint that it starts from; None once it has one of its own.
+        is_first_training: Whether all that came before it is a solved head.
     """
 
     number: int
     epochs: float
     lr: float | None
     source: Path | None
+    is_first_training: bool
 
 
 @dataclass(frozen=True)
@@ -80,9 +82,9 @@ def decide(flags: Flags, written: Config, root: RunDir) -> Start:
         resume, load_from = True, None
     start = Start(flags, root, bool(resume), load_from)
     goes_on = bool(flags.resume or resume)
-    if flags.extend or (goes_on and not flags.resume_file):
-        if number := _extension_to_train(flags, root):
-            return _extended(start, root, number)
+    may_be_extension = flags.extend or (goes_on and not flags.resume_file)
+    if may_be_extension and (number := _extension_to_train(flags, root)):
+        return _extended(start, root, number)
     return _resumed(start, written, root) if goes_on else start
 
 
@@ -143,7 +145,7 @@ def _extended(start: Start, root: RunDir, number: int) -> Start:
     start = _going_on(replace(start, flags=replace(given, lr=None)), with_saved(latest, run), earlier)
     finished = own.record().finished
     notes = [f'The extension in {own.path} is finished. For another, drop --resume.'] * finished
-    extension = Extension(number, epochs, lr or (begun.lr if begun else None), source)
+    extension = Extension(number, epochs, lr or (begun.lr if begun else None), source, number == 1 and run.epochs == 0)
     return replace(start, extension=extension, finished=finished, notes=(*start.notes, *notes))
 
 

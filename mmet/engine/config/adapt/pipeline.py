@@ -71,7 +71,7 @@ def adapt_pipelines(cfg: Config, name: str) -> list[str]:
 
 
 def ramp_pipelines(cfg: Config, name: str) -> list[str]:
-    """Give each training dataset a pipeline of its own, whose RandAugment ramps if the curriculum ``name`` has it so."""
+    """Give each training dataset a pipeline of its own, in which RandAugment ramps, except for the baseline."""
     changes: list[str] = []
     for dataset in _datasets(cfg):
         dataset['pipeline'] = copy.deepcopy(list(dataset['pipeline']))
