@@ -47,7 +47,9 @@ def read_config(args: argparse.Namespace) -> Config:
     """Load the config that the flags of `add_config_arguments` describe."""
     from mmet.engine.config.reading import load_config
 
-    given = {key: getattr(args, key, None) for key in ('cfg_options', 'data_root', 'curriculum', 'fast', 'val_split')}
+    given: Any = {
+        key: getattr(args, key, None) for key in ('cfg_options', 'data_root', 'curriculum', 'fast', 'val_split')
+    }
     return load_config(args.config, **given)
 
 

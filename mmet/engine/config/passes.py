@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from mmengine.config import Config
 
-from mmet.cores_and_ranks import rank_and_world_size
+from mmet.cores_and_ranks import is_first_rank
 from mmet.engine.checks import explaining_mistakes
 from mmet.engine.finetune.settings import only_head
 from mmet.engine.hardware.devices import use_amp
@@ -98,7 +98,7 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
 def show_changes(changes: Changes, flags: Flags) -> None:
     """Make the passes, and print what they say on the first rank."""
     for heading, sentences in changes:
-        if not sentences or rank_and_world_size(flags.launcher)[0] or (heading == QUIET and not flags.verbose):
+        if not sentences or not is_first_rank() or (heading == QUIET and not flags.verbose):
             continue
         if heading == ALONE:
             print(*sentences, sep='\n', flush=True)

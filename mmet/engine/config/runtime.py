@@ -21,7 +21,7 @@ def set_launch(cfg: Config, flags: Flags, work_dir: str | os.PathLike) -> Iterat
     for loader in filter(None, map(cfg.get, LOADERS)):
         if cfg.get('default_scope') == 'mmpretrain':
             loader.setdefault('pin_memory', True)
-            loader.setdefault('persistent_workers', True)
+            loader.setdefault('persistent_workers', bool(loader.get('num_workers')))
             loader.setdefault('collate_fn', dict(type='default_collate'))
         if flags.no_pin_memory:
             loader['pin_memory'] = False

@@ -6,7 +6,6 @@ import ast
 import os
 import shlex
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +40,7 @@ def saved_flags(run: RunDir) -> Flags:
     values = {name: value for name, value in run.record().flags.items() if name in Flags.named(FIXED, KEPT)}
     try:
         options = {key: ast.literal_eval(text) for key, text in (values.get('cfg_options') or {}).items()}
-        return Flags(**values | dict(cfg_options=options))
+        return Flags.among({**values, 'cfg_options': options})
     except (SetupError, ValueError, SyntaxError, AttributeError) as error:
         raise record.unreadable_record(run.path / record.FILE_NAME, error) from error
 
@@ -57,7 +56,7 @@ def with_saved(given: Flags, saved: Flags) -> Flags:
             elif key in given.options and key not in _OF_THE_LAUNCH:
                 values.pop(name, None)
     earlier = {key: value for key, value in options.items() if key not in given.options}
-    return replace(given, **values | dict(cfg_options=earlier | dict(given.options)))
+    return Flags.among({**vars(given), **values, 'cfg_options': {**earlier, **given.options}})
 
 
 def differences(given: Flags, saved: Flags, configured: Mapping[str, Any]) -> Iterator[str]:

@@ -67,8 +67,7 @@ class Start:
         """What to write into the directory of the run, or of its extension."""
         flags = self.flags
         if self.extension:
-            own = dict(epochs=self.extension.epochs, lr=self.extension.lr)
-            flags = replace(flags, **dict.fromkeys(Flags.named(FIXED)) | own)
+            flags = replace(_without_fixed(flags), epochs=self.extension.epochs, lr=self.extension.lr)
         return RunRecord(as_recorded(flags), self.finished)
 
 
@@ -141,7 +140,7 @@ def _extended(start: Start, root: RunDir, number: int) -> Start:
         raise CheckpointError(f'The extension began with --lr {begun.lr:g}, which cannot change. Leave --lr out.')
     epochs = given.extend or (begun and begun.epochs)
     assert epochs
-    latest = replace(begun or saved_flags(before), **dict.fromkeys(Flags.named(FIXED)))
+    latest = _without_fixed(begun or saved_flags(before))
     start = _going_on(replace(start, flags=replace(given, lr=None)), with_saved(latest, run), earlier)
     finished = own.record().finished
     notes = [f'The extension in {own.path} is finished. For another, drop --resume.'] * finished
@@ -153,6 +152,11 @@ def _going_on(start: Start, saved: Flags, earlier: dict[str, Any] | None) -> Sta
     flags = with_saved(start.flags, saved)
     kept = describe_saved(start.flags, replace(flags, epochs=None) if flags.hours else flags)
     return replace(start, flags=flags, earlier=earlier, notes=(f"Keeping the run's {kept}",) * bool(kept))
+
+
+def _without_fixed(flags: Flags) -> Flags:
+    """The record of an extension leaves those to that of its run."""
+    return Flags.among({**vars(flags), **dict.fromkeys(Flags.named(FIXED))})
 
 
 def _last_of_finished(run: RunDir) -> Path:

@@ -63,7 +63,7 @@ def read_history(path: Path, strict: bool = False) -> list[dict[str, Any]]:
             record = None
         if isinstance(record, dict) and record.get('format_version', FORMAT_VERSION) != FORMAT_VERSION:
             raise SetupError(f'{path} has format version {record["format_version"]}. Upgrade mmet to read it.')
-        if _is_validation(record):
+        if _has_numbers(record, 'step', *('compute', 'wall_time') * strict):
             _append(records, record)
         elif strict:
             raise SetupError(f'{path}, line {number}, is not the record of a validation. Mend or remove it.')
@@ -77,9 +77,9 @@ def _append(records: list[dict[str, Any]], record: dict[str, Any]) -> None:
     records.append(record)
 
 
-def _is_validation(record: Any) -> bool:
+def _has_numbers(record: Any, *keys: str) -> bool:
     return (
         isinstance(record, dict)
         and isinstance(record.get('metrics'), dict)
-        and all(isinstance(record.get(key), (int, float)) for key in ('step', 'compute', 'wall_time'))
+        and all(isinstance(record.get(key), (int, float)) for key in keys)
     )
