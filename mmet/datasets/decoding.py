@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -36,6 +36,36 @@ _TURNS = {
 _BASELINE_FRAME, _EXTENDED_FRAME, _START_OF_SCAN, _RESTART_INTERVAL, _APP1 = 0xC0, 0xC1, 0xDA, 0xDD, 0xE1
 # libjpeg's warning when the last row is out and data remain. It reports only its first warning.
 _STOPPED_EARLY = 'extraneous bytes before marker 0xd9'
+#: The level that shows through a transparent pixel.
+GROUNDS = dict(white=255, black=0)
+
+
+@dataclass(frozen=True)
+class StoredPixels:
+    """An upright picture, before it is reduced to three 8-bit colours.
+
+    Attributes:
+        levels: ``(H, W, 3)`` BGR or ``(H, W, 1)``, in the file's own depth.
+        alpha: The opacity, ``(H, W, 1)`` from 0 to 1; None if the file has none.
+        has_more_frames: Whether this is only the first picture of the file.
+    """
+
+    levels: np.ndarray
+    alpha: np.ndarray | None
+    has_more_frames: bool
+
+    def to_bgr(self, alpha: str = 'drop', levels: Sequence[float] | None = None) -> np.ndarray:
+        """Return ``(H, W, 3)`` uint8. The arguments are those of ``LoadImage``."""
+        pixels = self.levels
+        if levels is not None and (pixels.dtype != np.uint8 or levels[1] <= 0xFF):
+            scaled = (pixels.astype(np.float32) - levels[0]) * (255 / (levels[1] - levels[0]))
+            pixels = np.nan_to_num(scaled).clip(0, 255).round()
+        elif pixels.dtype != np.uint8:
+            pixels = _high_byte(pixels)
+        if self.alpha is not None and alpha in GROUNDS:
+            pixels = (pixels * self.alpha + GROUNDS[alpha] * (1 - self.alpha)).round()
+        pixels = pixels.astype(np.uint8)
+        return pixels if pixels.shape[2] == 3 else cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR)
 
 
 @dataclass(frozen=True)
@@ -76,9 +106,33 @@ class EncodedImage:
         with _pillow_image(self.path, self.data) as image:
             if reduction > 1:
                 image.draft(None, (image.width // reduction, image.height // reduction))
-            image.load()
-            turn = _TURNS.get(_orientation(image))
-            return _to_bgr(image if turn is None else image.transpose(turn))
+            return _to_bgr(_upright(image))
+
+    def decode_as(self, alpha: str, levels: Sequence[float] | None) -> np.ndarray:
+        """`decode` the whole picture, with ``LoadImage``'s treatment of transparency and depth."""
+        if levels is None and (alpha == 'drop' or self.is_jpeg):
+            return self.decode()
+        stored = self.stored()
+        with _naming(self.path):
+            return stored.to_bgr(alpha, levels)
+
+    def stored(self) -> StoredPixels:
+        """Return the picture with its alpha channel and in its full depth."""
+        with _pillow_image(self.path, self.data) as file:
+            is_deep_colour = file.mode in ('RGB', 'RGBA') and any(';16' in str(tile[3]) for tile in file.tile)
+            has_more_frames = not self.is_jpeg and getattr(file, 'is_animated', False)
+            image, alpha = _upright(file), None
+            if _is_deep_grey(image):
+                return StoredPixels(np.asarray(image)[..., None], None, has_more_frames)
+            if image.mode.endswith(('A', 'a')) or 'transparency' in image.info:
+                image = image.convert('RGBA')
+                alpha = np.asarray(image.getchannel('A'), np.float32)[..., None] / 255
+            levels = None
+            if is_deep_colour:  # Pillow has kept only the high bytes.
+                levels = cv2.imdecode(np.frombuffer(self.data, np.uint8), cv2.IMREAD_COLOR | cv2.IMREAD_ANYDEPTH)
+            if levels is None or levels.shape[1::-1] != image.size:
+                levels = _to_bgr(image)
+            return StoredPixels(levels, alpha, has_more_frames)
 
     def origin(self, reduction: int) -> tuple[int, int]:
         """Return the (top, left) of the picture in a reduced decode, in pixels at full scale.
@@ -170,9 +224,17 @@ def _pillow_image(path: str, data: bytes) -> Iterator[Image.Image]:
     # Other libraries switch this on for the whole process, and a truncated file then comes out part grey.
     load_truncated, ImageFile.LOAD_TRUNCATED_IMAGES = ImageFile.LOAD_TRUNCATED_IMAGES, False
     try:
-        with warnings.catch_warnings():
+        with _naming(path), warnings.catch_warnings():
             warnings.simplefilter('ignore')
             yield Image.open(io.BytesIO(data), formats=[name for name in _FORMATS if name in Image.OPEN])
+    finally:
+        ImageFile.LOAD_TRUNCATED_IMAGES = load_truncated
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    try:
+        yield
     except Image.UnidentifiedImageError:
         raise UnreadableImageError(
             f'Cannot read the image {path}: it is damaged, or in none of the formats {", ".join(_FORMATS)}.'
@@ -181,8 +243,12 @@ def _pillow_image(path: str, data: bytes) -> Iterator[Image.Image]:
         raise
     except Exception as error:  # Pillow's plug-ins raise errors of a dozen classes on damaged files.
         raise UnreadableImageError(f'Cannot read the image {path}: {error}') from error
-    finally:
-        ImageFile.LOAD_TRUNCATED_IMAGES = load_truncated
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    image.load()
+    turn = _TURNS.get(_orientation(image))
+    return image if turn is None else image.transpose(turn)
 
 
 def _orientation(image: Image.Image) -> int:
@@ -200,9 +266,19 @@ def _orientation(image: Image.Image) -> int:
 
 def _to_bgr(image: Image.Image) -> np.ndarray:
     """As OpenCV does, drop alpha and keep the high byte of 16 bits. Pillow would clip those at 255."""
-    if image.mode == 'F' or image.mode.startswith('I'):
-        levels = np.asarray(image)
-        if image.mode == 'F' or levels.min() < 0 or levels.max() > 0xFFFF:
-            raise ValueError('its pixels are not 8-bit or 16-bit levels, so their range is unknown.')
-        return cv2.cvtColor((levels >> 8).astype(np.uint8), cv2.COLOR_GRAY2BGR)
+    if _is_deep_grey(image):
+        return cv2.cvtColor(_high_byte(np.asarray(image)), cv2.COLOR_GRAY2BGR)
     return cv2.cvtColor(np.asarray(image if image.mode == 'RGB' else image.convert('RGB')), cv2.COLOR_RGB2BGR)
+
+
+def _is_deep_grey(image: Image.Image) -> bool:
+    return image.mode == 'F' or image.mode.startswith('I')
+
+
+def _high_byte(levels: np.ndarray) -> np.ndarray:
+    if levels.dtype.kind == 'f' or levels.min() < 0 or levels.max() > 0xFFFF:
+        raise ValueError(
+            'its pixels are not 8-bit or 16-bit levels, so their range is unknown. To train on such images, give it '
+            f'with --cfg-options "image_options.levels=(LOW,HIGH)": this one has {levels.min():g} to {levels.max():g}.'
+        )
+    return (levels >> 8).astype(np.uint8)

@@ -27,6 +27,7 @@ from .logs import routed_logs
 _REDRAW_SECONDS = 0.25
 # What these log, the view says in its own way: the data, the stage and the best checkpoint.
 _SHOWN_ANYWAY = ('mmet.datasets.', 'mmet.engine.hooks.progress', 'mmet.engine.checkpoints.best_scores')
+_FOR_THE_LOG = 'mmet.engine.checks.data_hook'  # What is not worth a warning.
 _NAMED_CLASSES = 10
 
 
@@ -155,7 +156,7 @@ class TrainingView(Hook):
 
 
 def _is_news(origin: str) -> bool:
-    return origin.startswith('mmet.') and not origin.startswith(_SHOWN_ANYWAY)
+    return origin.startswith('mmet.') and not origin.startswith((*_SHOWN_ANYWAY, _FOR_THE_LOG))
 
 
 def describe_data(runner: Runner) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
+from typing import Any
 
 import cv2
 import numpy as np
@@ -13,7 +14,7 @@ from mmengine import fileio
 from mmpretrain.registry import TRANSFORMS
 
 from mmet.curriculum import current_stage
-from mmet.datasets.decoding import MAX_PIXELS, EncodedImage, open_image
+from mmet.datasets.decoding import GROUNDS, MAX_PIXELS, EncodedImage, open_image
 from mmet.datasets.packs.reading import SCHEME, PackedImage
 from mmet.errors import SetupError, UnreadableImageError
 from mmet.functional import as_shape, resize_image
@@ -41,13 +42,25 @@ class LoadImage(BaseTransform):
         max_pixels: A file whose header states more pixels is refused before it is decoded.
         backend_args: For :func:`mmengine.fileio.get`, if the files are not on a local disk.
         color_type: ``'color'``, or ``'grayscale'`` for an ``(H, W)`` image.
+        alpha: ``'drop'`` to ignore transparency, or what shows through it: ``'white'`` or ``'black'``.
+        levels: The stored (low, high) that become 0 and 255, in place of a 16-bit image's high byte. An 8-bit
+            image is left alone unless ``high`` is 255 or less.
     """
 
     _kept = KeptImages(0)  # A whole image may be written to in place, so only the crops keep any.
 
     def __init__(
-        self, max_pixels: int = MAX_PIXELS, backend_args: dict | None = None, color_type: str = 'color'
+        self,
+        max_pixels: int = MAX_PIXELS,
+        backend_args: dict | None = None,
+        color_type: str = 'color',
+        alpha: str = 'drop',
+        levels: Sequence[float] | None = None,
     ) -> None:
+        if alpha not in ('drop', *GROUNDS):
+            raise SetupError(f"`alpha` must be 'drop', 'white' or 'black': got {alpha!r}.")
+        if levels is not None and not (_is_pair(levels) and levels[0] < levels[1]):
+            raise SetupError(f'`levels` must be (low, high), with low < high: got {levels!r}.')
         if color_type not in ('color', 'grayscale'):
             raise SetupError(f"`color_type` must be 'color' or 'grayscale': got {color_type!r}.")
         if not isinstance(max_pixels, (int, float)) or not max_pixels >= 1:
@@ -55,6 +68,8 @@ class LoadImage(BaseTransform):
         self.max_pixels = max_pixels
         self.backend_args = backend_args
         self.color_type = color_type
+        self.alpha = alpha
+        self.levels = levels
 
     def transform(self, results: dict) -> dict:
         source = self._open(results)
@@ -80,9 +95,11 @@ class LoadImage(BaseTransform):
         else:
             encoded = open_image(path, self._read(path), self.max_pixels)
             if self._kept.takes(encoded.shape):
-                source = self._kept.keep(path, encoded.decode())
+                source = self._kept.keep(path, encoded.decode_as(self.alpha, self.levels))
+            elif encoded.is_jpeg and self.levels is None:
+                source = encoded
             else:
-                source = encoded if encoded.is_jpeg else encoded.decode()
+                source = encoded.decode_as(self.alpha, self.levels)
         results['ori_shape'] = source.shape[:2]
         return source
 
@@ -110,12 +127,10 @@ class _LoadCrop(LoadImage):
         crop_ratio_range: Sequence[float],
         aspect_ratio_range: Sequence[float],
         max_attempts: int,
-        max_pixels: int,
-        backend_args: dict | None,
-        color_type: str,
         cache_mb: float,
+        *loading: Any,
     ) -> None:
-        super().__init__(max_pixels, backend_args, color_type)
+        super().__init__(*loading)
         self.crop_ratio_range = _checked_range(crop_ratio_range, 'crop_ratio_range')
         self.aspect_ratio_range = _checked_range(aspect_ratio_range, 'aspect_ratio_range')
         if not isinstance(max_attempts, int) or max_attempts < 0:
@@ -169,9 +184,7 @@ class LoadResizedCrop(_LoadCrop):
         aspect_ratio_range: The range of the crop's width over its height.
         interpolation: ``'bicubic'``, ``'bilinear'`` or ``'lanczos'``.
         max_attempts: How many boxes to draw before taking a central one.
-        max_pixels: As in :class:`LoadImage`.
-        backend_args: As in :class:`LoadImage`.
-        color_type: As in :class:`LoadImage`.
+        max_pixels, backend_args, color_type, alpha, levels: As in :class:`LoadImage`.
         cache_mb: Keep images of up to 256x256 pixels decoded in memory, up to this many MiB for all workers together.
     """
 
@@ -186,14 +199,15 @@ class LoadResizedCrop(_LoadCrop):
         backend_args: dict | None = None,
         color_type: str = 'color',
         cache_mb: float = 0,
+        alpha: str = 'drop',
+        levels: Sequence[float] | None = None,
     ) -> None:
         if interpolation not in KERNELS:
             raise SetupError(f'`interpolation` must be one of {list(KERNELS)}: got {interpolation!r}.')
         self.scale = as_shape(scale, 'scale')
         self.interpolation = interpolation
-        super().__init__(
-            crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type, cache_mb
-        )
+        loading = max_pixels, backend_args, color_type, alpha, levels
+        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, cache_mb, *loading)
 
     def transform(self, results: dict) -> dict:
         return self._load_crop(results, self.scale, self.interpolation, may_reduce=False)
@@ -212,9 +226,7 @@ class LoadLowFreqResizedCrop(_LoadCrop):
         aspect_ratio_range: The range of the crop's width over its height.
         final_size: The B to use outside a curriculum, as when browsing the dataset.
         max_attempts: How many boxes to draw before taking a central one.
-        max_pixels: As in :class:`LoadImage`.
-        backend_args: As in :class:`LoadImage`.
-        color_type: As in :class:`LoadImage`.
+        max_pixels, backend_args, color_type, alpha, levels: As in :class:`LoadImage`.
         cache_mb: As in :class:`LoadResizedCrop`.
     """
 
@@ -229,14 +241,15 @@ class LoadLowFreqResizedCrop(_LoadCrop):
         backend_args: dict | None = None,
         color_type: str = 'color',
         cache_mb: float = 0,
+        alpha: str = 'drop',
+        levels: Sequence[float] | None = None,
     ) -> None:
         self.size = size
         self.final_size = final_size
         self._fixed_shape = None if size is None else as_shape(size)
         self._final_shape = None if final_size is None else as_shape(final_size, 'final_size')
-        super().__init__(
-            crop_ratio_range, aspect_ratio_range, max_attempts, max_pixels, backend_args, color_type, cache_mb
-        )
+        loading = max_pixels, backend_args, color_type, alpha, levels
+        super().__init__(crop_ratio_range, aspect_ratio_range, max_attempts, cache_mb, *loading)
 
     def transform(self, results: dict) -> dict:
         stage = current_stage()
@@ -258,6 +271,8 @@ class LoadLowFreqResizedCrop(_LoadCrop):
         """Return the sample's image if it is in a pack. One that would be refused is left to the usual way."""
         path = results.get('img_path')
         if results.get('img') is not None or not (isinstance(path, str) and path.startswith(SCHEME)):
+            return None
+        if self.alpha != 'drop' or self.levels is not None:  # The copies were decoded without these.
             return None
         image = PackedImage(path)
         return image if 0 < image.shape[0] * image.shape[1] <= self.max_pixels else None
@@ -281,7 +296,11 @@ def _decode_reduced(
 
 
 def _checked_range(bounds: Sequence[float], name: str) -> tuple[float, float]:
-    numbers = isinstance(bounds, (list, tuple)) and all(isinstance(bound, (int, float)) for bound in bounds)
-    if not (numbers and len(bounds) == 2 and 0 < bounds[0] <= bounds[1] < math.inf):
+    if not (_is_pair(bounds) and 0 < bounds[0] <= bounds[1]):
         raise SetupError(f'`{name}` must be (min, max), with 0 < min <= max: got {bounds!r}.')
     return bounds[0], bounds[1]
+
+
+def _is_pair(bounds: Any) -> bool:
+    is_two = isinstance(bounds, (list, tuple)) and len(bounds) == 2
+    return is_two and all(isinstance(bound, (int, float)) and math.isfinite(bound) for bound in bounds)

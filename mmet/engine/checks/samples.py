@@ -24,7 +24,7 @@ _IGNORED_LABEL = -100  # torch's cross-entropy skips it.
 
 def check_labels(dataset: Any, loader: str, count: int) -> None:
     """Refuse a label that is not one of the head's ``count`` classes."""
-    for source in _sources(dataset):
+    for source in sources_of(dataset):
         # Outside training, -1 is the usual mark of an image without a label.
         least = 0 if loader == 'train_dataloader' else -np.inf
         wrong = [(label, row) for row, label in _extremes(source) if not least <= label < count]
@@ -41,7 +41,7 @@ def check_labels(dataset: Any, loader: str, count: int) -> None:
 
 def check_files(dataset: Any, loader: str) -> None:
     """Refuse missing and empty images in a dataset that would stop at them. Ours look after their own."""
-    for source in _sources(dataset):
+    for source in sources_of(dataset):
         if isinstance(source, IndexedDataset) or not _reads_local_files(source):
             continue
         rows = np.linspace(0, len(source) - 1, min(len(source), _MOST_FILES), dtype=int).tolist()
@@ -54,7 +54,7 @@ def check_files(dataset: Any, loader: str) -> None:
             )
 
 
-def _sources(dataset: Any) -> Iterator[BaseDataset]:
+def sources_of(dataset: Any) -> Iterator[BaseDataset]:
     """The datasets inside the wrappers that are known to hand samples on as they are."""
     inner = getattr(dataset, 'datasets', None) or [getattr(dataset, 'dataset', None)]
     if inner[0] is None:
@@ -62,7 +62,7 @@ def _sources(dataset: Any) -> Iterator[BaseDataset]:
             yield dataset
     elif is_known(type(dataset)):
         for child in inner:
-            yield from _sources(child)
+            yield from sources_of(child)
 
 
 def _extremes(dataset: BaseDataset) -> list[tuple[int, int]]:
