@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import suppress
 
@@ -27,19 +27,21 @@ _NEARER = 8
 def find_copies(survey: Survey, seconds: float) -> Iterator[tuple[bool, str]]:
     """Yield a message for each kind of overlap, and whether there is enough of it to matter."""
     files = [entry for entry in survey.entries if entry.path]
-    read = _grouped(within(0.7 * seconds, files), _outline)
+    read = _grouped(within(0.6 * seconds, files), _outline)
     suspects = [entry for group in read if len(group) > 1 and _is_mixed(group) for entry in group]
-    identical = _grouped(within(0.3 * seconds, suspects), _checksum)
+    identical = _grouped(within(0.2 * seconds, suspects), _checksum)
     # Each way of finding copies, with the entries that it has looked at.
     kinds = {
         'identical': (identical, [entry for group in read for entry in group]),
-        'named as augmented variants of one image': (_variants(files), files),
+        'named as augmented variants of one image': _variants(files, 0.2 * seconds),
         'the same but for size or compression': (_look_alikes(survey), [thumb.entry for thumb in survey.thumbnails]),
     }
     for find in (_leaks, _conflicts):
         found = [finding for kind, (groups, seen) in kinds.items() if (finding := find(survey, kind, groups, seen))]
-        if found:  # Identical files also look alike, so a later kind has to add something.
-            share, message = max(found, key=lambda finding: finding[0] * (2 if finding is found[0] else 1))
+        for share, message in found[:1]:
+            for more, other in found[1:]:  # Identical files also look alike, so a later kind has to add something.
+                if more > 2 * share or more >= _HARMLESS_SHARE > share:
+                    share, message = more, other
             yield share >= _HARMLESS_SHARE, message
 
 
@@ -49,7 +51,8 @@ def _leaks(survey: Survey, kind: str, groups: list[list[Entry]], seen: list[Entr
     if not pairs:
         return None
     val = sum(entry.split == 'val' for entry in seen)
-    return _share(len(pairs), val, (len(seen) - val) / survey.sizes['train']), (
+    coverage = val / survey.sizes['val'] * (len(seen) - val) / survey.sizes['train']
+    return _in_all(len(pairs), coverage) / survey.sizes['val'], (
         f'{len(pairs):,} of {val:,} validation images are also in the training set ({kind}): {_examples(pairs)}.'
         f'{_extent(survey, seen)} The score will be too high. Delete the copies from one side.'
     )
@@ -61,15 +64,16 @@ def _conflicts(survey: Survey, kind: str, groups: list[list[Entry]], seen: list[
     if not pairs:
         return None
     classes = ' and '.join(repr(survey.class_name(entry.label)) for entry in pairs[0])
-    return _share(2 * len(pairs), len(seen), len(seen) / sum(survey.sizes.values()), 2), (
+    total = sum(survey.sizes.values())
+    return 2 * _in_all(len(pairs), (len(seen) / total) ** 2) / total, (
         f'{len(pairs):,} image(s) have copies under two labels ({kind}), such as {classes}: {_examples(pairs)}.'
         f'{_extent(survey, seen)} No model can get both right. Keep each image under one label.'
     )
 
 
-def _share(found: int, among: int, coverage: float, each: int = 1) -> float:
-    """The share of images with a twin, when only ``coverage`` of the twins could be seen. A few may be chance."""
-    return min(found / among / (coverage if found >= 5 * each else 1), 1)
+def _in_all(pairs: int, coverage: float) -> float:
+    """How many pairs the whole data has, if this share of them could be seen. A few may be the only ones."""
+    return pairs / coverage if pairs >= 5 else pairs
 
 
 def _examples(pairs: list[tuple[Entry, Entry]]) -> str:
@@ -109,16 +113,18 @@ def _checksum(path: str) -> Hashable:
         return len(data := file.read()), zlib.crc32(data)
 
 
-def _variants(files: list[Entry]) -> list[list[Entry]]:
+def _variants(files: list[Entry], seconds: float) -> tuple[list[list[Entry]], list[Entry]]:
     """Plain names repeat by chance, so one of a group has to be marked. ``val_split`` reports its own variants."""
-    groups, marked = defaultdict(list), set()
-    for entry in files:
+    groups, marked, seen = defaultdict(list), set(), []
+    for entry in within(seconds, files):
+        seen.append(entry)
         if not getattr(entry.source, 'val_split', None):
             original = original_of(entry.path)
-            groups[key := (entry.label, os.path.basename(original))].append(entry)
+            groups[key := (entry.label, os.path.basename(original).rpartition('.')[0])].append(entry)
             if original != entry.path:
                 marked.add(key)
-    return [group for key, group in groups.items() if key in marked]
+    sizes = Counter(entry.label for entry in seen)  # A name that most of a class shares is not one photograph's.
+    return [groups[key] for key in marked if len(groups[key]) <= max(sizes[key[0]] // 2, 10)], seen
 
 
 def _look_alikes(survey: Survey) -> list[list[Entry]]:

@@ -67,7 +67,12 @@ class _Neighbours:
         """Two classes such that the change takes the first to the second, and its reverse takes that back."""
         if len(self._names) < 2:
             return None
-        plain, there, back = map(self._confusion, (self._images, changed, reversed_))
+        likenesses = [patterns(images) @ patterns(self._images).T for images in (self._images, changed, reversed_)]
+        for likeness in likenesses:
+            np.fill_diagonal(likeness, -1)
+        # A changed image that is much further from its neighbour than the others are is of no class at all.
+        least = 0.9 - 2 * (1 - float(np.median(likenesses[0].max(1))))
+        plain, there, back = (self._confusion(likeness, least) for likeness in likenesses)
         gain = np.minimum(there - plain, (back - plain).T)
         counts = np.bincount(self._labels)
         # Three standard errors of a share's change, even where the neighbours are no better than chance.
@@ -76,12 +81,10 @@ class _Neighbours:
         one, other = divmod(int(margin.argmax()), len(counts))
         return (self._names[one], self._names[other]) if margin.max() > 0 else None
 
-    def _confusion(self, images: list[np.ndarray]) -> np.ndarray:
-        likeness = patterns(images) @ patterns(self._images).T
-        np.fill_diagonal(likeness, -1)
+    def _confusion(self, likeness: np.ndarray, least: float) -> np.ndarray:
         counts = np.zeros((len(self._names),) * 2)
-        np.add.at(counts, (self._labels, self._labels[likeness.argmax(1)]), 1)
-        return counts / counts.sum(1, keepdims=True)
+        np.add.at(counts, (self._labels, self._labels[likeness.argmax(1)]), likeness.max(1) >= least)
+        return counts / np.bincount(self._labels)[:, None]
 
 
 def _subject(pixels: np.ndarray) -> np.ndarray:

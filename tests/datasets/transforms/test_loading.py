@@ -345,3 +345,31 @@ def test_shipped_pipelines_in_and_out_of_a_stage(name, augmented_at, tmp_path):
     assert type(steps[2]).__name__ == 'CurriculumRandAugment' and len(augmented) == augmented_at
     assert packed['inputs'].shape == (3, 96, 96) and packed['inputs'].numpy().dtype == np.uint8
     assert packed['data_samples'].img_path == str(path)
+
+
+@pytest.mark.parametrize('ground', ['white', 'black'])
+@pytest.mark.parametrize('cache_mb', [0, 1])
+def test_alpha_gives_what_a_viewer_shows(tmp_path, ground, cache_mb):
+    image = with_alpha(RGB.crop((0, 0, 80, 60)))
+    image.save(tmp_path / 'a.png', **oriented(3))
+    shown = Image.alpha_composite(Image.new('RGBA', image.size, ground), image).rotate(180)
+    whole = dict(max_attempts=0, aspect_ratio_range=(0.1, 10), cache_mb=cache_mb, alpha=ground)
+    for loader in (LoadImage(alpha=ground), LoadResizedCrop((60, 80), **whole)):
+        found = loader(dict(img_path=tmp_path / 'a.png'))['img']
+        np.testing.assert_allclose(found[..., ::-1], np.asarray(shown)[..., :3].astype(int), atol=1)
+
+
+@pytest.mark.parametrize(
+    'name, stored, levels',
+    [
+        ('colour.png', BGR.astype(np.uint16) * 4 + 1000, (1000, 2020)),
+        ('colour.tif', BGR.astype(np.uint16) * 4 + 1000, (1000, 2020)),
+        ('grey.png', BGR[..., 0].astype(np.uint16) * 16, (0, 4080)),
+        ('float.tif', BGR[..., 0].astype(np.float32) / 255 - 1, (-1, 0)),
+        ('eight_bits.png', BGR, (0, 4080)),
+    ],
+)
+def test_levels_become_black_and_white(tmp_path, name, stored, levels):
+    cv2.imwrite(str(tmp_path / name), stored)
+    found = LoadImage(levels=levels)(dict(img_path=tmp_path / name))['img']
+    np.testing.assert_array_equal(found, BGR if stored.ndim == 3 else BGR[..., [0, 0, 0]])
