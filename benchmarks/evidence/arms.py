@@ -26,30 +26,26 @@ _STOCK_NAMES = {
 }
 
 
-def make_config(trial: Trial, epochs: float, root: Path, work_dir: Path) -> Config:
+def make_config(trial: Trial, root: Path, work_dir: Path) -> Config:
     """The config of one run, for one core. Only the baseline's first seed keeps checkpoints, for `mmet analyze`."""
     study, arm = STUDIES[trial.study], ARMS[trial.arm]
+    name = f'custom/{study.config}{arm.suffix}.py'
     if trial.scored_on == 'val':
-        cfg = load_config(study.config, data_root=root)
+        cfg = load_config(name, data_root=root)
     else:
-        cfg = load_config(study.config, data_root=root / 'train', val_split=HELD_OUT)
+        cfg = load_config(name, data_root=root / 'train', val_split=HELD_OUT)
     at_size(cfg, study.size)
-    cfg.work_dir, cfg.randomness.seed, cfg.optim_wrapper.optimizer.lr = str(work_dir), trial.seed, trial.lr
+    cfg.merge_from_dict({**arm.options, 'train_cfg.max_epochs': trial.epochs, 'randomness.seed': trial.seed})
+    cfg.work_dir, cfg.optim_wrapper.optimizer.lr = str(work_dir), trial.lr
+    if cfg.optim_wrapper.optimizer.type == 'MuonAdamW':
+        cfg.optim_wrapper.optimizer.precision = 'float32'
     cfg.env_cfg.mp_cfg.mp_start_method = multiprocessing.get_start_method()  # Or mmengine warns of a change.
     cfg.test_dataloader = cfg.test_evaluator = cfg.test_cfg = cfg.default_hooks.checkpoint = None
-    if (trial.arm, trial.scored_on, trial.seed) == ('baseline', 'val', study.seeds[0]):
-        cfg.default_hooks.checkpoint = dict(type='CheckpointHook', interval=max(int(epochs) // _CHECKPOINTS, 1))
+    if (trial.arm, trial.scored_on, trial.seed) == ('baseline', 'val', 0):
+        cfg.default_hooks.checkpoint = dict(type='CheckpointHook', interval=max(int(trial.epochs) // _CHECKPOINTS, 1))
     if arm.method == 'stock':
         init_default_scope(cfg.default_scope)
-        _make_stock(cfg, round(epochs))
-    else:
-        cfg.train_cfg.update(
-            curriculum='et++' if arm.method == 'timm' else arm.method,
-            max_epochs=epochs,
-            ramp=arm.ramp,
-            min_size=arm.min_size,
-        )
-        cfg.train_cfg.infobatch = {} if arm.infobatch else None
+        _make_stock(cfg, round(trial.epochs))
     return cfg
 
 

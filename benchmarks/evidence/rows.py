@@ -12,37 +12,30 @@ from typing import Any
 from mmet.errors import SetupError
 from mmet.files import atomic_write
 
-FORMAT_VERSION = 1
-# A run that had less of its core than this shared the machine, and its wall time is not used.
-_IDLE = 0.95
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What to run. ``scored_on`` is ``'val'``, or ``'held_out'`` for a short run that tries an LR."""
+    """What to run, for ``epochs`` equivalent epochs. ``scored_on`` is ``'val'``, or ``'held_out'`` to try an LR."""
 
     study: str
     arm: str
     scored_on: str
+    epochs: float
     lr: float
     seed: int
 
 
 @dataclass(frozen=True)
 class Result:
-    """What a run gave. ``seconds`` count from the building of the Runner, and leave out validation."""
+    """What a run gave. ``cpu_seconds`` count from the building of the Runner, and leave out validation."""
 
     top1: float
     scored_images: int
     compute: float
-    seconds: float
-    core_share: float
+    cpu_seconds: float
     processor: str
-
-    @property
-    def timed(self) -> bool:
-        """Whether the run had its core to itself."""
-        return self.core_share >= _IDLE
 
 
 class Rows(dict[Trial, Result]):
@@ -62,13 +55,14 @@ class Rows(dict[Trial, Result]):
             text = io.StringIO()
             writer = csv.writer(text, lineterminator='\n')
             writer.writerow([*(field.name for kind in (Trial, Result) for field in fields(kind)), 'format_version'])
-            writer.writerows(sorted((*astuple(key), *astuple(value), FORMAT_VERSION) for key, value in self.items()))
+            rows = sorted((*astuple(key), *astuple(value), FORMAT_VERSION) for key, value in self.items())
+            writer.writerows([f'{cell:g}' if isinstance(cell, float) else cell for cell in row] for row in rows)
             with atomic_write(self.path) as file:
                 file.write(text.getvalue().encode())
 
-    def of(self, study: str, arm: str, scored_on: str = 'val') -> dict[Trial, Result]:
-        """The runs of one arm."""
-        return {trial: result for trial, result in list(self.items()) if astuple(trial)[:3] == (study, arm, scored_on)}
+    def of(self, *start: Any) -> dict[Trial, Result]:
+        """The runs whose `Trial` begins with these fields."""
+        return {trial: result for trial, result in list(self.items()) if astuple(trial)[: len(start)] == start}
 
 
 def _parse(kind: Any, row: dict[str, str]) -> Any:

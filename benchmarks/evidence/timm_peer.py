@@ -14,6 +14,8 @@ from timm.optim import create_optimizer_v2
 from timm.scheduler import CosineLRScheduler
 from torch.utils.data import SequentialSampler
 
+from mmet.config_tree import full_magnitude
+
 
 class _Images(torch.utils.data.Dataset):
     """The files and labels of one of our datasets, opened as timm opens them."""
@@ -57,7 +59,7 @@ def train_with_timm(runner: Any) -> float:
             batch_size=plan.total_batch_size,
             is_training=True,
             scale=cfg.train_dataloader.dataset.pipeline[0].crop_ratio_range,
-            auto_augment='rand-m9-mstd0.5-inc1',
+            auto_augment=f'rand-m{full_magnitude(cfg.train_dataloader)}-mstd0.5-inc1',
             interpolation='bicubic',
             num_workers=0,
             device=torch.device('cpu'),
@@ -69,7 +71,10 @@ def train_with_timm(runner: Any) -> float:
     model.init_weights()
     model.to(memory_format=torch.channels_last).train()
     recipe, (warmup, cosine) = cfg.optim_wrapper.optimizer, cfg.param_scheduler
-    optimizer = create_optimizer_v2(model, 'adamw', lr=recipe.lr, weight_decay=recipe.weight_decay)
+    kind: dict[str, Any] = dict(opt='adamw')
+    if recipe.type == 'MuonAdamW':  # With Nesterov momentum, and the same tensors for AdamW as ours.
+        kind = dict(opt='nmuon', fallback_list=['head.*', '*embed*', '*table'])
+    optimizer = create_optimizer_v2(model, lr=recipe.lr, weight_decay=recipe.weight_decay, **kind)
     steps = passes * len(loader)
     warm = round(steps * warmup.end / cosine.end)
     start = dict(warmup_t=warm, warmup_lr_init=recipe.lr * warmup.start_factor, warmup_prefix=True)

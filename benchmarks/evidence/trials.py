@@ -22,19 +22,18 @@ class _Stopwatch(Hook):
     """Stops at the one validation, and keeps its score."""
 
     def __init__(self) -> None:
-        self.top1 = self.seconds = self.core_share = 0.0
-        self._wall, self._cpu = time.perf_counter(), time.process_time()
+        self.top1 = self.seconds = 0.0
+        self._start = time.process_time()
 
-    def before_val(self, runner: Any) -> None:
-        self.seconds = time.perf_counter() - self._wall
-        self.core_share = (time.process_time() - self._cpu) / self.seconds
+    def before_val(self, runner: Runner) -> None:
+        self.seconds = time.process_time() - self._start
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
         self.top1 = metrics['accuracy/top1']
 
 
-def run_trial(trial: Trial, epochs: float, root: Path, logs: Path) -> Result:
-    """Train for ``epochs`` equivalent epochs on the data in ``root``. Give each call a process of its own."""
+def run_trial(trial: Trial, root: Path, logs: Path) -> Result:
+    """Train on the data in ``root``. Give each call a process of its own."""
     torch.set_num_threads(1)
     work_dir = logs / '_'.join(map(str, vars(trial).values()))
     shutil.rmtree(work_dir, ignore_errors=True)  # What an interrupted try left.
@@ -43,7 +42,7 @@ def run_trial(trial: Trial, epochs: float, root: Path, logs: Path) -> Result:
     if method == 'timm':
         from .timm_peer import train_with_timm  # Only this arm needs a timm that has the sampler.
     with open(work_dir / 'output.txt', 'w') as output, redirect_stdout(output):
-        cfg = make_config(trial, epochs, root, work_dir)
+        cfg = make_config(trial, root, work_dir)
         stopwatch = _Stopwatch()
         runner = Runner.from_cfg(cfg)
         runner.register_hook(stopwatch)
@@ -54,5 +53,5 @@ def run_trial(trial: Trial, epochs: float, root: Path, logs: Path) -> Result:
         else:
             runner.train()
             compute = runner.epoch if method == 'stock' else runner.train_loop.spent()['compute']
-    timing = round(stopwatch.seconds, 1), round(stopwatch.core_share, 3), processor_name()
+    timing = round(stopwatch.seconds, 1), processor_name()
     return Result(round(stopwatch.top1, 2), len(runner.val_dataloader.dataset), round(compute, 2), *timing)

@@ -50,7 +50,7 @@ class MuonAdamW(Optimizer):
         momentum: Muon's.
         betas: AdamW's.
         eps: AdamW's.
-        precision: That of the iteration: ``'float32'``, ``'bfloat16'`` or ``'float16'``. Default: the device's quickest.
+        precision: That of the iteration: ``'float32'``, ``'bfloat16'`` or ``'float16'``. Default: the quickest.
     """
 
     def __init__(

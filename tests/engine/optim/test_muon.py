@@ -78,9 +78,7 @@ def with_momentum(model, optimizer):
 
 @pytest.mark.parametrize(('precision', 'error'), [('float32', 1e-4), ('bfloat16', 0.05), (None, 0.05)])
 @pytest.mark.parametrize('memory_format', [torch.contiguous_format, torch.channels_last])
-def test_the_updates_are_timms_for_hidden_matrices_and_adamws_for_the_rest(
-    monkeypatch, precision, error, memory_format
-):
+def test_updates_are_timms_for_hidden_matrices_and_adamws_for_the_rest(monkeypatch, precision, error, memory_format):
     peer = pytest.importorskip('timm.optim.muon')
     iteration = peer.zeropower_via_newtonschulz
     monkeypatch.setattr(peer, 'zeropower_via_newtonschulz', lambda *a, **k: iteration(*a, **k, dtype=torch.float32))
