@@ -23,10 +23,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from mmet.config_tree import find_parts
 from mmet.curriculum import Batching, use_stage
 from mmet.datasets import CurriculumSampler
+from mmet.engine.config.optimizer import OPTIMIZERS, use_optimizer
 from mmet.engine.config.reading import load_config
 from mmet.engine.loop.step import train_step
 from mmet.engine.optim.averaging import Averager
 from mmet.engine.optim.lean import LeanOptimizer
+from mmet.engine.optim.muon import MuonAdamW
 from mmet.engine.optim.update import update_weights
 from mmet.engine.planning.settings import build_model, plan_from_config
 
@@ -73,6 +75,8 @@ class Trainer:
         self.optim: Any = build_optim_wrapper(model, wrapper)
         if lean:
             LeanOptimizer(model, self.optim)
+        elif isinstance(self.optim.optimizer, MuonAdamW):
+            self.optim.optimizer.follow(model)
         self._average: Callable[[], None] = lambda: None
         for hook in find_parts(cfg.get('custom_hooks'), 'EMAHook'):
             ema = ExponentialMovingAverage(model, hook['momentum'])
@@ -119,6 +123,8 @@ class Trainer:
 
 def _measure(name: str, args: argparse.Namespace) -> tuple[list, dict[str, dict[str, int]]]:
     cfg = load_config(name)
+    if args.optimizer:
+        list(use_optimizer(cfg, args.optimizer))
     model = build_model(cfg).to(args.device)
     trainers = {
         kind: Trainer(cfg, copy.deepcopy(model), args.batch_size, lean=kind == 'lean') for kind in ('stock', 'lean')
@@ -144,6 +150,7 @@ def main() -> None:
     parser = make_parser(__doc__, 'step', rounds=5)
     parser.add_argument('configs', nargs='*', default=CONFIGS, help='classifiers with a curriculum')
     parser.add_argument('--batch-size', type=positive_int, default=2, help='the images of a step')
+    parser.add_argument('--optimizer', choices=OPTIMIZERS, help='as in mmet train')
     args = parser.parse_args()
     MMLogger.get_instance('step', log_level='ERROR')
     init_default_scope('mmpretrain')

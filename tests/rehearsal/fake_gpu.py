@@ -101,12 +101,13 @@ def _pretend_cuda_is_there():
     """Answer the questions that would otherwise go to the driver."""
     answers = {
         'torch.cuda._lazy_init': None,
+        'torch.cuda.get_device_capability': (8, 0),
         'torch.cuda.amp.common.amp_definitely_not_available': False,
         'mmengine.optim.optimizer.amp_optimizer_wrapper.is_cuda_available': True,
         'mmengine.runner.amp.get_device': 'cuda',
     }
     for target, answer in answers.items():
-        mock.patch(target, lambda answer=answer: answer).start()
+        mock.patch(target, lambda *_, answer=answer: answer).start()
     mock.patch.object(torch.Tensor, 'backward', _backward).start()
     torch._C._set_only_lift_cpu_tensors(True)  # So `torch.tensor(..., device='cuda')` shows as the copy that it is.
     torch.__future__.set_overwrite_module_params_on_conversion(True)

@@ -1,6 +1,7 @@
 """The real training step of shipped configs on a fake GPU: ``python -m tests.rehearsal.rehearse et++/swin_t ...``.
 
-It prints a line of JSON for each. ``CONFIG:FAULT`` first plants one of `PLANTED` in the model.
+It prints a line of JSON for each. ``CONFIG:FAULT`` first plants one of `PLANTED` in the model, and ``CONFIG:muon``
+is as under ``--optimizer muon``.
 """
 
 import json
@@ -20,6 +21,7 @@ from mmet.config_tree import find_parts
 from mmet.curriculum import Batching
 from mmet.datasets import CurriculumSampler, ReplayBufferDataset
 from mmet.datasets.loading.loader import CurriculumLoader
+from mmet.engine.config.optimizer import use_optimizer
 from mmet.engine.loop.sample_losses import SampleLosses
 from mmet.engine.loop.step import train_step
 from mmet.engine.optim.averaging import Averager
@@ -50,6 +52,9 @@ class Rehearsal:
         self.gpu = gpu
         name, _, planted = name.partition(':')
         cfg = narrow_config(name, data, BATCH_SIZE)
+        if planted == 'muon':
+            planted = ''
+            list(use_optimizer(cfg, 'muon'))
         if cfg.model.backbone.type == 'ResNet':  # The quickest to fake: it gets two micro-batches.
             cfg.train_cfg.total_batch_size *= 2
         self.loader = CurriculumLoader(cfg.train_dataloader)

@@ -29,6 +29,8 @@ CONFIGS = [
     'mae/vit_b_pixel',
     'mae/vit_b_finetune',
     'custom/resnet_112px',
+    'et++/swin_t_fast:muon',
+    'custom/resnet_112px:muon',
 ]
 # The scaler has to ask the device before it calls LAMB. A fused optimizer skips a step by itself.
 SCALER_WAITS = {'et++/caformer_s18': 1}
@@ -60,6 +62,10 @@ def test_a_step_keeps_to_the_device_reaches_every_parameter_and_does_not_wait(re
 @pytest.mark.parametrize('name', CONFIGS[:3])
 def test_a_step_in_the_shipped_precision_has_at_most_200_other_operators(results, name):
     assert results[name]['operators'] <= 200
+
+
+def test_with_muon_it_has_at_most_400(results):
+    assert 200 < results['et++/swin_t_fast:muon']['operators'] <= 400
 
 
 @pytest.mark.parametrize('fault', FOUND_AS)

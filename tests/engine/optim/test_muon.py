@@ -1,7 +1,9 @@
-"""Muon: against timm's and torch's AdamW, under the gradient scaler, across a resume."""
+"""Muon: against timm's and torch's AdamW, under the gradient scaler, across a resume, and on ranks."""
 
 import copy
 import io
+import socket
+import sys
 
 import pytest
 import torch
@@ -15,7 +17,9 @@ from mmet.engine.optim.fused import has_fused_kernel
 from mmet.engine.optim.orthogonal import Orthogonaliser
 from mmet.engine.planning.settings import build_model
 from mmet.errors import SetupError
+from tests.commands import run
 from tests.engine import tiny
+from tests.engine.optim import ranks
 from tests.models.tiny import tiny_config
 
 needs_fused = pytest.mark.skipif(not has_fused_kernel(torch.optim.AdamW, 'cpu'), reason='no fused AdamW for a CPU')
@@ -186,3 +190,17 @@ def test_the_hook_tells_it_the_model_under_a_stock_loop(tmp_path):
 def test_a_bad_argument_is_named(arguments):
     with pytest.raises(SetupError, match=f'The {next(iter(arguments))} of MuonAdamW'):
         MuonAdamW(make_model().parameters(), **arguments)
+
+
+def test_ranks_share_the_matrices_end_alike_and_give_the_run_of_one_which_resumes_their_checkpoint(tmp_path):
+    run(sys.executable, ranks.__file__, tmp_path, GLOO_SOCKET_IFNAME=socket.if_indextoname(1))  # The loopback.
+    results = [torch.load(tmp_path / f'{rank}.pt', weights_only=True) for rank in range(ranks.RANKS)]
+    for (depth, precision), first in results[0].items():
+        every = [result[depth, precision] for result in results]
+        assert [result['matrices'] for result in every] == ([1, 0, 0] if depth == 1 else [3, 2, 2])
+        for other in every[1:]:
+            torch.testing.assert_close(other['end']['model'], first['end']['model'], rtol=0, atol=0)
+        for steps, saved in [(range(6), None), (range(3, 6), first['half'])]:
+            alone = ranks.train(ranks.make_model(depth), steps, precision, saved)
+            error = 1e-5 if precision == 'float32' else 1e-3  # A weight moves by about 5e-3.
+            torch.testing.assert_close(alone['model'], first['end']['model'], rtol=0, atol=error)

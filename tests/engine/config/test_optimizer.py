@@ -1,0 +1,79 @@
+"""``--optimizer muon`` on shipped and stock configs."""
+
+import copy
+
+import pytest
+from mmengine.optim import build_optim_wrapper
+from mmengine.registry import DefaultScope
+
+from mmet.engine import MuonAdamW
+from mmet.engine.config.lr import configured_lr, set_lr
+from mmet.engine.config.optimizer import use_optimizer
+from mmet.engine.planning.settings import build_model
+from mmet.errors import SetupError
+from tests.engine.stock_configs import shipped, stock
+from tests.models.tiny import tiny_config
+
+
+def with_muon(cfg, **options):
+    cfg.merge_from_dict({key.replace('__', '.'): value for key, value in options.items()})
+    return cfg, ' '.join(use_optimizer(cfg, 'muon'))
+
+
+@pytest.mark.parametrize(
+    ('name', 'options', 'lr'),
+    [
+        ('custom/resnet_112px.py', {}, 0.016),
+        ('custom/swin_112px.py', {}, 0.004),
+        ('custom/swin_112px.py', dict(train_cfg__max_epochs=75), 0.002),
+        ('baseline/swin_t.py', {}, 0.004),
+        ('custom/swin_112px.py', dict(load_from='weights.pth'), 0.001),
+        ('custom/swin_112px.py', dict(model__backbone__init_cfg=dict(type='Pretrained', checkpoint='a.pth')), 0.001),
+    ],
+)
+def test_the_lr_is_adamws_for_a_long_run_or_pretrained_weights_and_higher_for_a_short_one(name, options, lr):
+    cfg, said = with_muon(shipped(name), **options)
+    assert cfg.optim_wrapper.optimizer == dict(type='MuonAdamW', lr=lr, weight_decay=0.05)
+    assert f'The peak LR is {lr:g},' in said
+
+
+@pytest.mark.parametrize(('auto_scale', 'lr'), [(False, 0.00035 * 1.7), (True, 0.001 * 1.7)])
+def test_a_stock_sgd_config_gets_an_lr_for_its_batch_a_decoupled_decay_and_the_hook(auto_scale, lr):
+    cfg, said = with_muon(stock('resnet/resnet18_8xb32_in1k.py'), auto_scale_lr__enable=auto_scale)
+    assert cfg.optim_wrapper.optimizer == dict(type='MuonAdamW', lr=pytest.approx(lr), weight_decay=0.05)
+    assert cfg.auto_scale_lr.enable == auto_scale and 'weight decay is 0.05' in said
+    assert cfg.custom_hooks == [dict(type='MuonHook')] and 'mmet' in cfg.custom_imports.imports
+
+
+def test_the_floor_and_the_cap_keep_their_share_of_the_lr_and_the_flag_overrules_it():
+    cfg, _ = with_muon(shipped('custom/resnet_112px.py'), train_cfg__max_lr=0.006)
+    assert (cfg.param_scheduler[1].eta_min, cfg.train_cfg.max_lr) == pytest.approx((4e-6, 0.024))
+    set_lr(cfg, 0.002, auto_scale=False)
+    assert (configured_lr(cfg), cfg.train_cfg.max_lr) == pytest.approx((0.002, 0.003))
+
+
+@pytest.mark.parametrize('name', ['et++/swin_t', 'mae/vit_b_finetune'])
+def test_each_parameter_keeps_its_decay_and_its_share_of_the_lr(name):
+    cfg = tiny_config(name)
+    cfg.optim_wrapper.type = 'OptimWrapper'
+    model, found = build_model(cfg), []
+    for config in (cfg, with_muon(copy.deepcopy(cfg))[0]):
+        with DefaultScope.overwrite_default_scope('mmpretrain'):
+            optimizer = build_optim_wrapper(model, config.optim_wrapper).optimizer
+        found.append([(round(g['lr'] / configured_lr(config), 9), g['weight_decay']) for g in optimizer.param_groups])
+    assert isinstance(optimizer, MuonAdamW) and found[0] == found[1] and len(set(found[0])) > 1
+
+
+def test_a_second_time_changes_nothing():
+    cfg, _ = with_muon(stock('resnet/resnet18_8xb32_in1k.py'))
+    once = cfg.to_dict()
+    assert with_muon(cfg)[1] == '' and cfg.to_dict() == once
+
+
+def test_another_name_and_several_optimizers_are_refused():
+    cfg = shipped('custom/resnet_112px.py')
+    with pytest.raises(SetupError, match="not 'lion'"):
+        list(use_optimizer(cfg, 'lion'))
+    cfg.optim_wrapper = dict(generator=cfg.optim_wrapper, critic=cfg.optim_wrapper)
+    with pytest.raises(SetupError, match='several'):
+        with_muon(cfg)
