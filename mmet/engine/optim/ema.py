@@ -9,6 +9,7 @@ from mmengine.hooks import EMAHook
 from mmengine.runner import BaseLoop
 from mmpretrain.engine.hooks import EMAHook as PretrainEMAHook
 
+from mmet.compat.classes import recast
 from mmet.errors import CheckpointError
 
 from .averaging import Averager
@@ -110,7 +111,7 @@ def install_ema(runner: Any) -> None:
     for hook in runner.hooks:
         if isinstance(hook, EMAHook) and not isinstance(hook, LeanEMAHook):
             kind, ours = type(hook), LeanPretrainEMAHook if isinstance(hook, PretrainEMAHook) else LeanEMAHook
-            hook.__class__ = ours if kind in (EMAHook, PretrainEMAHook) else type(kind.__name__, (kind, ours), {})
+            recast(hook, ours if kind in (EMAHook, PretrainEMAHook) else type(kind.__name__, (kind, ours), {}))
 
 
 def _trains(runner: Any) -> bool:

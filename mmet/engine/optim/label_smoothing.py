@@ -6,6 +6,8 @@ import torch.nn.functional as F
 from mmpretrain.models.losses import LabelSmoothLoss
 from torch import Tensor, nn
 
+from mmet.compat.classes import recast
+
 
 class LeanLabelSmoothLoss(LabelSmoothLoss):
     """`LabelSmoothLoss`, without reading the largest label from a GPU in each step that has no Mixup or CutMix.
@@ -23,4 +25,4 @@ def install_label_smoothing(model: nn.Module) -> None:
     """Turn each stock `LabelSmoothLoss` of ``model`` into ours."""
     for module in model.modules():
         if type(module) is LabelSmoothLoss:
-            module.__class__ = LeanLabelSmoothLoss
+            recast(module, LeanLabelSmoothLoss)

@@ -12,6 +12,8 @@ import torch
 from mmpretrain.engine.optimizers import Lamb
 from torch import Tensor
 
+from mmet.compat.classes import recast
+
 _ROW = 512
 
 
@@ -24,7 +26,7 @@ class MultiTensorLamb(Lamb):
     @classmethod
     def adopt(cls, optimizer: Lamb) -> None:
         """Turn a built `Lamb` into this class."""
-        optimizer.__class__ = cls
+        recast(optimizer, cls)
         optimizer.__setstate__({})  # torch adds its step hooks to a class when an instance is set up.
 
     @torch.no_grad()
@@ -98,7 +100,7 @@ class _Workspace:
             for p, first in zip(parameters, accumulate([0, *heights]))
         ]
         owner_of_row = torch.arange(len(heights)).repeat_interleave(torch.tensor(heights))
-        self._owner_of_row = owner_of_row.to(self.rows.device, non_blocking=True)
+        self._owner_of_row = owner_of_row.to(self.rows.device, non_blocking=self.rows.is_cuda)
 
     def scale(self, factors: Tensor) -> None:
         """Multiply each tensor by its entry of ``factors``."""

@@ -134,7 +134,7 @@ class MuonAdamW(Optimizer):
             state.update(exp_avg_sq=torch.zeros_like(parameter))
         for key, value in state.items():
             if key == 'step':
-                state[key] = value.to(parameter.device if _can_fuse(parameter) else 'cpu', non_blocking=True)
+                state[key] = value.to(parameter.device if _can_fuse(parameter) else 'cpu', non_blocking=value.is_cpu)
             else:
                 state[key] = laid_out_as(parameter, value)
         self._ready.add(parameter)
@@ -175,9 +175,9 @@ class MuonAdamW(Optimizer):
         # After an overflow, the gradients and the updates are zero and all factors are 1, so nothing changes.
         skip, scale = getattr(self, 'found_inf', None), getattr(self, 'grad_scale', None)
         if scale is not None:
-            work.rows.div_(scale.to(device, non_blocking=True))
+            work.rows.div_(scale.to(device))
         if skip is not None:
-            skip = skip.to(device, non_blocking=True).reshape(()) > 0
+            skip = skip.to(device).reshape(()) > 0
             work.rows.masked_fill_(skip, 0)
         for (_, _, momentum), batch in batches.items():
             means, updates = [self.state[p]['momentum_buffer'] for p in batch], [update_of[p] for p in batch]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import groupby
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, distributed
@@ -57,20 +58,27 @@ class Orthogonaliser:
             self.rows.as_strided(weight.shape, _strides(weight), starts[index]) for index, weight in enumerate(weights)
         ]
 
+        own = shares[rank]
+        self._own, self._norms = [self.tensors[index] for index in own], self.rows.new_empty(len(own), 1, 1)
+        stacks = [list(alike) for _, alike in groupby(own, key=lambda index: sorted(shapes[index]))]
+        largest = max((len(stack) * weights[stack[0]].numel() for stack in stacks), default=0)
+        scratch = self.rows.new_empty(2, largest, dtype=dtype)
         self._stacks = []
-        for _, alike in groupby(shares[rank], key=lambda index: sorted(shapes[index])):
-            sources, targets = [], []
-            for (height, length), run in groupby(alike, key=shapes.__getitem__):
-                indices = list(run)
+        for stack in stacks:
+            batches = []
+            for (height, length), run in groupby(stack, key=shapes.__getitem__):
+                first, *others = run
                 # A tall matrix is iterated as its transpose, with the wide ones of that shape.
                 strides = (height * length, *((length, 1) if height <= length else (1, length)))
-                view = (len(indices), *sorted((height, length))), strides, starts[indices[0]]
-                sources.append(self.rows.as_strided(*view))
-                targets.append(self._results.as_strided(*view))
-            self._stacks.append(_Stack(sources, targets, dtype))
+                view = (1 + len(others), *sorted((height, length))), strides, starts[first]
+                norms = self._norms.narrow(0, own.index(first), 1 + len(others))
+                batches.append(_Batch(self.rows.as_strided(*view), norms, self._results.as_strided(*view)))
+            self._stacks.append(_Stack(batches, scratch))
 
     def run(self) -> None:
         """Replace each matrix by a nearly orthogonal one with its singular vectors, whose entries' RMS is about 1."""
+        if self._own:
+            torch.stack(torch._foreach_norm(self._own), out=self._norms.view(-1)).clamp_(min=_SMALLEST_NORM)
         for stack in self._stacks:
             stack.run()
         if self._ranks is not None:
@@ -78,30 +86,37 @@ class Orthogonaliser:
             self.rows.copy_(self._results)
 
 
-class _Stack:
-    """Batches of wide matrices of one shape, and the two buffers between which the iteration goes to and fro."""
+class _Batch(NamedTuple):
+    """Wide matrices that lie alike in memory, their norms, and the place for their results."""
 
-    def __init__(self, sources: list[Tensor], targets: list[Tensor], dtype: torch.dtype) -> None:
-        self._sources, self._targets = sources, targets
-        counts = [len(source) for source in sources]
-        buffers = sources[0].new_empty(2, sum(counts), *sources[0].shape[1:], dtype=dtype)
+    matrices: Tensor
+    norms: Tensor
+    results: Tensor
+
+
+class _Stack:
+    """Batches of one shape, which the iteration takes to and fro between the two rows of ``scratch``."""
+
+    def __init__(self, batches: list[_Batch], scratch: Tensor) -> None:
+        self._batches = batches
+        counts, (_, height, length) = [len(batch.matrices) for batch in batches], batches[0].matrices.shape
+        buffers = [row[: sum(counts) * height * length].view(-1, height, length) for row in scratch]
         self._buffers = [(buffer, buffer.mT) for buffer in buffers]
         self._first, self._last = buffers[0].split(counts), buffers[len(_POLYNOMIALS) % 2].split(counts)
-        self._scale = buffers.shape[-1] ** 0.5
+        self._scale = length**0.5
 
     def run(self) -> None:
-        for source, first in zip(self._sources, self._first):
-            norms = torch.linalg.vector_norm(source, dim=(1, 2), keepdim=True)
-            torch.div(source, norms.clamp_(min=_SMALLEST_NORM), out=first)
+        for batch, first in zip(self._batches, self._first):
+            torch.div(batch.matrices, batch.norms, out=first)
         (x, transposed), spare = self._buffers
         for number, (a, b, c) in enumerate(_POLYNOMIALS, 1):
-            scale = self._scale if number == len(_POLYNOMIALS) else 1
             gram = torch.bmm(x, transposed)
-            torch.baddbmm(
-                x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a * scale, alpha=scale, out=spare[0]
-            )
+            gram = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+            scale = self._scale if number == len(_POLYNOMIALS) else 1
+            torch.baddbmm(x, gram, x, beta=a * scale, alpha=scale, out=spare[0])
             (x, transposed), spare = spare, (x, transposed)
-        torch._foreach_copy_(self._targets, self._last)
+        for batch, last in zip(self._batches, self._last):
+            batch.results.copy_(last)
 
 
 def _share_out(shapes: Sequence[tuple[int, int]], ranks: int) -> list[list[int]]:

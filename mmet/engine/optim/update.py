@@ -43,7 +43,7 @@ def update_weights(optim: Any, device: torch.device) -> dict[str, Tensor]:
         optim.step()
     optim.zero_grad()
     if record is not None:
-        overflows = [found.to(device, non_blocking=True) for found in record['found_inf_per_device'].values()]
+        overflows = [found.to(device, non_blocking=found.is_cuda) for found in record['found_inf_per_device'].values()]
         logs['skipped'] = torch.stack(overflows).max() if overflows else torch.zeros((), device=device)
     return logs
 
