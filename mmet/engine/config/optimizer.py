@@ -12,6 +12,7 @@ from mmet.errors import SetupError
 
 from .budget import world_size_of
 from .lr import configured_lr, set_lr
+from .pretrained import pretrained_of
 
 OPTIMIZERS = ('muon',)
 _MUON = 'MuonAdamW'
@@ -25,8 +26,15 @@ _STEPS_AN_EPOCH = 300  # For a loop that counts iterations.
 _FINE_TUNING_SHARE = 0.1
 
 
-def use_optimizer(cfg: Config, name: str) -> Iterator[str]:
-    """Replace the config's optimizer by Muon, at an LR that suits the run. Yield a sentence for each change."""
+def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_weights: bool = False) -> Iterator[str]:
+    """Replace the config's optimizer by Muon, at an LR that suits the run. Yield a sentence for each change.
+
+    Args:
+        cfg: The config, after `use_pretrained`.
+        name: One of `OPTIMIZERS`.
+        epochs: The run's budget, if it is not the config's.
+        loads_weights: Whether the run began with a ``load_from``, which a resumed one no longer shows.
+    """
     if name not in OPTIMIZERS:
         raise SetupError(f'--optimizer is one of {", ".join(OPTIMIZERS)}, not {name!r}. Set another in the config.')
     old = (cfg.get('optim_wrapper') or {}).get('optimizer')
@@ -34,7 +42,7 @@ def use_optimizer(cfg: Config, name: str) -> Iterator[str]:
         raise SetupError('--optimizer replaces optim_wrapper.optimizer, and this config has none, or several.')
     kind = type_name(old)
     if kind != _MUON:
-        lr, reason = _choose_lr(cfg, kind)
+        lr, reason = _choose_lr(cfg, kind, epochs, loads_weights or _is_pretrained(cfg))
         set_lr(cfg, lr, auto_scale=True)
         decay = old.get('weight_decay')
         if kind not in _DECOUPLED or decay is None:
@@ -49,8 +57,8 @@ def use_optimizer(cfg: Config, name: str) -> Iterator[str]:
     require_import(cfg)
 
 
-def _choose_lr(cfg: Config, kind: str) -> tuple[float, str]:
-    lr, pretrained = configured_lr(cfg), _is_pretrained(cfg)
+def _choose_lr(cfg: Config, kind: str, epochs: float | None, pretrained: bool) -> tuple[float, str]:
+    lr = configured_lr(cfg)
     if lr and kind in _ADAMS:
         base = f"the config's {lr:g}"
     else:
@@ -60,7 +68,7 @@ def _choose_lr(cfg: Config, kind: str) -> tuple[float, str]:
     if pretrained:
         return lr, f'{base}, since the weights are pretrained'
     loop = cfg.get('train_cfg') or {}
-    epochs = loop.get('max_epochs') or loop.get('max_iters', math.inf) / _STEPS_AN_EPOCH
+    epochs = epochs or loop.get('max_epochs') or loop.get('max_iters', math.inf) / _STEPS_AN_EPOCH
     factor = _rounded(min(max(math.sqrt(_LONG_RUN / epochs), 1), _MOST_FACTOR))
     if factor == 1:
         return lr, base
@@ -78,7 +86,8 @@ def _batch_of_lr(cfg: Config) -> float:
 def _is_pretrained(cfg: Config) -> bool:
     backbone = cfg.model.get('backbone') or {}
     named = any(part.get('pretrained') for part in (cfg.model, backbone))
-    return bool(named or find_parts(cfg.model, 'Pretrained') or (cfg.get('load_from') and not cfg.get('resume')))
+    loaders = [part for kind in ('Pretrained', 'PretrainedBackbone') for part in find_parts(cfg.model, kind)]
+    return bool(named or loaders or pretrained_of(cfg))
 
 
 def _rounded(value: float) -> float:

@@ -27,7 +27,7 @@ def with_muon(cfg, **options):
         ('custom/swin_112px.py', {}, 0.004),
         ('custom/swin_112px.py', dict(train_cfg__max_epochs=75), 0.002),
         ('baseline/swin_t.py', {}, 0.004),
-        ('custom/swin_112px.py', dict(load_from='weights.pth'), 0.001),
+        ('custom/swin_112px.py', dict(custom_hooks=[dict(type='PretrainedBackboneHook', checkpoint='a.pth')]), 0.001),
         ('custom/swin_112px.py', dict(model__backbone__init_cfg=dict(type='Pretrained', checkpoint='a.pth')), 0.001),
     ],
 )
@@ -62,6 +62,13 @@ def test_each_parameter_keeps_its_decay_and_its_share_of_the_lr(name):
             optimizer = build_optim_wrapper(model, config.optim_wrapper).optimizer
         found.append([(round(g['lr'] / configured_lr(config), 9), g['weight_decay']) for g in optimizer.param_groups])
     assert isinstance(optimizer, MuonAdamW) and found[0] == found[1] and len(set(found[0])) > 1
+
+
+@pytest.mark.parametrize(('arguments', 'lr'), [(dict(epochs=75), 0.002), (dict(loads_weights=True), 0.001)])
+def test_the_lr_goes_by_what_the_flags_will_make_of_the_run(arguments, lr):
+    cfg = shipped('custom/swin_112px.py')
+    list(use_optimizer(cfg, 'muon', **arguments))
+    assert configured_lr(cfg) == lr
 
 
 def test_a_second_time_changes_nothing():
