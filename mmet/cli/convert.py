@@ -1,26 +1,27 @@
-"""``mmet convert``: turn one of the authors' checkpoints into one for a config of ours."""
+"""``mmet convert``: turn a checkpoint of the authors, timm or torchvision into one for a config of ours."""
 
 from __future__ import annotations
 
 import argparse
 
-from mmengine.registry import DefaultScope
-from mmpretrain.registry import MODELS
-
 from mmet.errors import SetupError
-from mmet.weights import convert_checkpoint
 
 from . import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser, curriculum=False)
-    parser.add_argument('checkpoint', help="a file in the authors' layout")
+    parser.add_argument('checkpoint', help="a file in the authors' layout, timm's or torchvision's")
     parser.add_argument('output', help='the file to write')
     parser.add_argument('--no-ema', action='store_true', help='take the trained weights, not their EMA')
 
 
 def run(args: argparse.Namespace) -> None:
+    from mmengine.registry import DefaultScope
+    from mmpretrain.registry import MODELS
+
+    from mmet.weights import convert_checkpoint
+
     cfg = options.read_config(args)
     if 'model' not in cfg or cfg.get('default_scope') not in ('mmpretrain', None):
         raise SetupError(

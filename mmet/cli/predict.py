@@ -6,11 +6,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-
-from rich.cells import cell_len
-
-from mmet.analysis.output import printable
-from mmet.inference.prediction import BATCH_SIZE, Row, as_csv, predict
+from typing import Any
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,13 +16,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--out', metavar='FILE', help='write a .csv or .jsonl file, instead of printing')
     parser.add_argument('--config', help="the model's config, if the checkpoint cannot be used on its own")
     parser.add_argument('--no-ema', action='store_true', help='take the trained weights, not their EMA')
-    parser.add_argument('--batch-size', type=int, default=BATCH_SIZE, metavar='N', help='default: %(default)s')
+    parser.add_argument('--batch-size', type=int, default=32, metavar='N', help='default: %(default)s')
     parser.add_argument('--workers', type=int, metavar='N', help='the processes that read images')
     parser.add_argument('--device', help='such as cpu or cuda:1 (default: a GPU if there is one)')
     parser.add_argument('--quiet', action='store_true', help='show no notes and no progress')
 
 
 def run(args: argparse.Namespace) -> None:
+    from mmet.inference.prediction import as_csv, predict
+
     rows = predict(**{name: value for name, value in vars(args).items() if name != 'command'})
     if args.out:
         return
@@ -37,13 +35,17 @@ def run(args: argparse.Namespace) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _table(rows: Sequence[Row]) -> list[str]:
+def _table(rows: Sequence[dict[str, Any]]) -> list[str]:
+    from rich.cells import cell_len
+
+    from mmet.analysis.output import printable
+
     paths = [printable(row['path']) for row in rows]
     width = max(map(cell_len, paths))
     return [f'{path}{" " * (width - cell_len(path))}  {printable(_verdict(row))}\n' for path, row in zip(paths, rows)]
 
 
-def _verdict(row: Row) -> str:
+def _verdict(row: dict[str, Any]) -> str:
     if row['class'] is None:
         return f'{"-":>6}  {row["error"] or "none of the classes"}'
     return f'{row["score"]:6.1%}  {row["class"]}' + (f' ({row["words"]})' if row.get('words') else '')

@@ -10,12 +10,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
-from unittest import mock
 
 import torch
 from mmengine.registry import Registry
 from mmpretrain.registry import MODELS, TRANSFORMS
 
+from mmet.compat.registries import registry_look_ups
 from mmet.config_tree import dicts_in
 from mmet.engine.checkpoints.card import as_data
 
@@ -61,7 +61,7 @@ def registered_classes_only() -> Iterator[None]:
     """Inside, every look-up in a registry is vetted, also those that a class makes for its own arguments."""
     for registry in (MODELS, TRANSFORMS):
         registry.import_from_location()
-    with mock.patch.object(Registry, 'get', _look_up):
+    with registry_look_ups(_look_up):
         yield
 
 

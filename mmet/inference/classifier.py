@@ -23,8 +23,10 @@ from mmet.engine.checkpoints import card as cards
 from mmet.engine.checkpoints.best import resolve_checkpoint
 from mmet.engine.checkpoints.finite import has_finite_weights
 from mmet.engine.checkpoints.tested_weights import size_warning
+from mmet.engine.config.pretrained import follow_card
 from mmet.engine.config.reading import load_config
 from mmet.errors import CheckpointError, MmetError, SetupError
+from mmet.weights.descriptions import card_model
 from mmet.weights.loading import load_whole
 from mmet.weights.reading import entry_at, read_checkpoint
 
@@ -101,7 +103,7 @@ def load_classifier(
                 ) from None
             notes.append(f'Using the config {config}, since the checkpoint cannot be used on its own: {reason}.')
     if config is not None:
-        card = _card_from_config(config, content)
+        card = _card_from_config(config, content, notes)
         model, pipeline = _build(card, config)
     weights = load_whole(model, content, path, ema)
     if not has_finite_weights(model):
@@ -127,9 +129,10 @@ def _own_card(content: dict[str, Any], path: Path) -> dict[str, Any]:
     return dict(card, model=vetted(card.get('model')), pipeline=vetted(card.get('pipeline')))
 
 
-def _card_from_config(config: str | os.PathLike, content: dict[str, Any]) -> dict[str, Any]:
+def _card_from_config(config: str | os.PathLike, content: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     """A config is trusted, so unlike a checkpoint's card this one may hold any class or object."""
     cfg = load_config(config)
+    notes += follow_card(cfg, card_model(content))
     try:
         model, pipeline = cards.without_sources([cards.model_of(cfg), cards.pipeline_of(cfg)])
     except ValueError as error:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from mmet.config_tree import type_name
 from mmet.errors import SetupError
 
 from .classifier import Classifier
+from .pixels import read_as_file
 
 # Steps that leave the geometry alone, and change each pixel's colour in the same way if at all.
 _COLOUR_STEPS = ('LoadImage', 'PackInputs', 'Normalize', 'Grayscale', 'PIL', 'ToTensor', 'ToDtype', 'ConvertImageDtype')
@@ -23,10 +22,7 @@ _SOME_COLOUR = (200, 30, 120)
 
 def through_pipeline(classifier: Classifier, pixels: np.ndarray) -> torch.Tensor:
     """What the pipeline makes of an (H, W, 3) RGB image."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, 'image.png')
-        Image.fromarray(pixels.astype(np.uint8)).save(path, compress_level=0)
-        return classifier.read(str(path))
+    return read_as_file(Image.fromarray(pixels.astype(np.uint8)), classifier.read)
 
 
 def input_shape(classifier: Classifier) -> tuple[int, int]:
@@ -35,7 +31,7 @@ def input_shape(classifier: Classifier) -> tuple[int, int]:
     size = shapes.pop() if len(shapes) == 1 else classifier.card.get('final_size')
     if size is None:
         raise SetupError(
-            'The test pipeline gives each image a size of its own, and an ONNX model takes one size. Pass a '
+            'The test pipeline gives each image a size of its own, and an exported model takes one size. Pass a '
             '--config whose test pipeline has a Resize or a CenterCrop.'
         )
     return (size, size) if isinstance(size, int) else (size[0], size[1])
@@ -58,7 +54,7 @@ def colour_map(classifier: Classifier, shape: tuple[int, int]) -> tuple[torch.Te
     error = matrix @ torch.tensor(_SOME_COLOUR).float() + offset - output(_SOME_COLOUR)
     if (error.abs() > 2 * matrix.abs().sum(1)).any():
         raise SetupError(
-            'The test pipeline changes colours in a way that cannot be put into an ONNX model. Pass a --config '
+            'The test pipeline changes colours in a way that cannot be put into an exported model. Pass a --config '
             'whose test pipeline only resizes, crops and normalises.'
         )
     return matrix, offset

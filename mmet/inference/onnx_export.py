@@ -22,13 +22,12 @@ from mmet.weights.writing import check_output
 from .classifier import Classifier, is_multi_label, load_classifier
 from .input_rule import colour_map, input_shape, resize_rule
 from .output import checked_output, replacing
+from .score_check import agree, first_line, our_scores, sample_images
 
 FORMAT_VERSION = 1
 OPSET = 17
 _TRACED_BATCH_SIZE = 2
 _CHECKED_BATCH_SIZES = (1, 2, 5)
-_TOLERANCE = 2e-3  # Of a score's logarithm: among a thousand classes, most scores are near 0 even if they are wrong.
-_SMALLEST_SCORE = 1e-4
 
 
 def export_onnx(
@@ -59,11 +58,14 @@ def export_onnx(
     check_output(classifier.path, output)
     shape = input_shape(classifier)
     deployed = _Deployed(classifier.model, *colour_map(classifier, shape))
-    batches = [_images(count, shape) for count in _CHECKED_BATCH_SIZES]
-    wanted = [_scores_in_torch(classifier, deployed, images) for images in batches]
+    batches = [sample_images(count, shape) for count in _CHECKED_BATCH_SIZES]
+    wanted = [our_scores(classifier, deployed.as_from_pipeline(images)) for images in batches]
+    for module in classifier.model.modules():  # ONNX cannot resample a position table as timm does: do it now.
+        if getattr(module, 'dynamic_img_size', False) and hasattr(module, 'set_input_size'):
+            module.set_input_size(img_size=shape)
     count, rule = wanted[0].shape[1], resize_rule(classifier, shape)
 
-    model = onnx.load_from_string(_trace(deployed, _images(_TRACED_BATCH_SIZE, shape)))
+    model = onnx.load_from_string(_trace(deployed, sample_images(_TRACED_BATCH_SIZE, shape)))
     model.graph.output[0].CopyFrom(onnx.helper.make_tensor_value_info('scores', onnx.TensorProto.FLOAT, ['N', count]))
     onnx.helper.set_model_props(model, _metadata(classifier, count, rule))
     with replacing(output) as partial:
@@ -102,18 +104,6 @@ class _Deployed(nn.Module):
         return logits.sigmoid() if is_multi_label(self.model) else logits.softmax(1)
 
 
-def _images(count: int, shape: tuple[int, int]) -> torch.Tensor:
-    """Patches of colour with noise on them, so that the images get different scores."""
-    generator = torch.Generator().manual_seed(count)
-    patches = F.interpolate(torch.rand(count, 3, 3, 3, generator=generator), shape)
-    return 205 * patches + 50 * torch.rand(count, 3, *shape, generator=generator)
-
-
-def _scores_in_torch(classifier: Classifier, deployed: _Deployed, images: torch.Tensor) -> np.ndarray:
-    """The scores as `predict` gets them, from the head's own method."""
-    return torch.stack([sample.pred_score for sample in classifier(deployed.as_from_pipeline(images))]).numpy()
-
-
 def _trace(deployed: _Deployed, images: torch.Tensor) -> bytes:
     # The newer exporter, which is the default from torch 2.9, needs onnxscript.
     options: dict[str, Any] = dict(dynamo=False) if 'dynamo' in inspect.signature(torch.onnx.export).parameters else {}
@@ -132,7 +122,7 @@ def _trace(deployed: _Deployed, images: torch.Tensor) -> bytes:
                 **options,
             )
     except Exception as error:  # The exporter, or the model under it, can raise any class.
-        raise _failure(f'torch cannot export this model: {_first_line(error)}') from error
+        raise _failure(f'torch cannot export this model: {first_line(error)}') from error
     return file.getvalue()
 
 
@@ -161,18 +151,14 @@ def _check(path: Path, batches: list[torch.Tensor], wanted: list[np.ndarray]) ->
             session = session or onnxruntime.InferenceSession(path.read_bytes(), options, ['CPUExecutionProvider'])
             (scores,) = session.run(['scores'], dict(images=images.numpy()))
         except Exception as error:  # onnxruntime's errors share no other base.
-            raise _failure(f'onnxruntime fails on a batch of {len(images)}: {_first_line(error)}') from error
+            raise _failure(f'onnxruntime fails on a batch of {len(images)}: {first_line(error)}') from error
         if scores.shape != expected.shape:
             raise _failure(f'for a batch of {len(images)}, the scores have the shape {scores.shape}')
         difference = float(np.abs(scores - expected).max())
-        if not np.abs(np.log((scores + _SMALLEST_SCORE) / (expected + _SMALLEST_SCORE))).max() <= _TOLERANCE:
+        if not agree(scores, expected):
             raise _failure(f"for a batch of {len(images)}, the scores are up to {difference:.2g} from torch's")
         largest = max(largest, difference)
     return largest
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).strip() or repr(error)).splitlines()[0][:300].rstrip('.')
 
 
 def _failure(reason: str) -> CheckpointError:

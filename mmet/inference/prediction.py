@@ -1,9 +1,8 @@
-"""Applying a checkpoint to image files."""
+"""Applying a checkpoint to images."""
 
 from __future__ import annotations
 
 import json
-import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,10 +18,11 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from mmet.analysis.output import printable
 from mmet.analysis.spreadsheet import csv_lines
+from mmet.cores_and_ranks import cores_of_rank
 from mmet.errors import SetupError
 
 from .classifier import Classifier, is_multi_label, load_classifier
-from .images import Batch, PathLike, find_images, read_batches
+from .images import Batch, Images, PathLike, find_images, name_of, read_batches
 from .output import checked_output, write_lines
 
 Row = dict[str, Any]
@@ -34,8 +34,8 @@ _SECONDS_BETWEEN_LINES = 10
 
 def predict(
     checkpoint: PathLike,
-    paths: PathLike | Iterable[PathLike],
-    *more_paths: PathLike,
+    paths: Images | Iterable[Images],
+    *more_paths: Images,
     top: int | None = None,
     out: PathLike | None = None,
     config: PathLike | None = None,
@@ -49,7 +49,7 @@ def predict(
 
     Args:
         checkpoint: A checkpoint, or a work directory for its best one.
-        paths: An image file or a folder of them, or a list of those.
+        paths: An image file or a folder of them, a PIL image, an RGB array or a batch of them; or a list of those.
         *more_paths: More of them.
         top: How many classes to give for each image. Default: 1, or all that a multi-label head accepts.
         out: A ``.csv`` or ``.jsonl`` file to write the rows to.
@@ -76,9 +76,10 @@ def predict(
     classifier.model.to(place)
     for text in classifier.notes:
         note(text)
-    files = find_images([*([paths] if isinstance(paths, (str, os.PathLike)) else paths), *more_paths], note)
+    images = find_images([paths, *more_paths], note)
+    files = [name_of(images, place) for place in range(len(images))]
     # The workers start before the progress bar's thread does.
-    batches = read_batches(files, classifier.read, batch_size, _default_workers() if workers is None else workers)
+    batches = read_batches(images, classifier.read, batch_size, _default_workers() if workers is None else workers)
     rows, done = [], 0
     with _progress(len(files), quiet) as show:
         for batch in batches:
@@ -152,7 +153,7 @@ def _checked_device(device: str | None) -> torch.device:
 
 def _default_workers() -> int:
     # Without fork, a script that calls `predict` would be run again in each worker.
-    return min(len(os.sched_getaffinity(0)) - 1, _MOST_WORKERS) if sys.platform == 'linux' else 0
+    return min(cores_of_rank() - 1, _MOST_WORKERS) if sys.platform == 'linux' else 0
 
 
 @contextmanager

@@ -40,7 +40,12 @@ def _counted_from_one(name: str, inside_stage: str) -> Rule:
     return rf'^{name}(\d)\b', lambda match: f'stages.{int(match[1]) - 1}.{inside_stage}'
 
 
-RESNET = Family('ResNet', 'layer1.0.conv1.weight', 'layer1.0.conv1.weight', [(r'^fc\.', 'head.fc.')])
+RESNET = Family(
+    'ResNet',
+    'layer1.0.conv1.weight',
+    'layer1.0.conv1.weight',
+    [(r'\.se\.fc(\d)\.', r'.se_layer.conv\1.conv.'), (r'^fc\.', 'head.fc.')],
+)
 
 CONVNEXT = Family(
     'ConvNeXt',
@@ -116,7 +121,27 @@ CAFORMER = Family(
     ],
 )
 
-FAMILIES = (RESNET, CONVNEXT, DEIT, SWIN, CSWIN, PVT, CAFORMER)
+SWIN_V2 = Family(
+    'SwinV2',
+    'stages.0.blocks.0.attn.w_msa.logit_scale',
+    'layers.0.blocks.0.attn.logit_scale',
+    [(r'^layers\.(\d)\.downsample', lambda match: f'layers.{int(match[1]) + 1}.downsample'), *SWIN.rules],
+)
+
+DENSENET = Family(
+    'DenseNet',
+    'stages.0.block.0.norm1.weight',
+    'features.denseblock1.denselayer1.norm1.weight',
+    [
+        (r'^features\.denseblock(\d)\.denselayer(\d+)', lambda m: f'stages.{int(m[1]) - 1}.block.{int(m[2]) - 1}'),
+        (r'^features\.transition(\d)', lambda match: f'transitions.{int(match[1]) - 1}'),
+        (r'^features\.conv0', 'stem.0'),
+        (r'^features\.norm0', 'stem.1'),
+        (r'^features\.norm5', 'transitions.3.0'),
+    ],
+)
+
+FAMILIES = (RESNET, CONVNEXT, DEIT, SWIN, CSWIN, PVT, CAFORMER, SWIN_V2, DENSENET)
 
 
 def family_of(backbone: State) -> Family | None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import torch
 
-from .families import CAFORMER, CONVNEXT, DEIT, FAMILIES, RESNET, SWIN, Family
+from .families import CAFORMER, CONVNEXT, DEIT, FAMILIES, RESNET, SWIN, SWIN_V2, Family
 from .reading import State
 from .renaming import Rule, renamed
 
@@ -22,7 +22,7 @@ class KeyLayout:
     """How one library names the tensors of a family.
 
     Args:
-        owner: Whose it is, for messages.
+        owner: Whose it is.
         family: The architecture.
         key: A key by which it is known.
         rules: From its keys to the authors', where the family's own rules take over.
@@ -40,18 +40,25 @@ TIMM, TORCHVISION, TRANSFORMERS, AUTHORS = "timm's", "torchvision's", "Transform
 UNUSED = 'head.unused.'  # What only pre-training needed goes with the head.
 
 
-def _halved(pattern: str, replacement: str) -> Rule:
-    """torchvision counts the stages and the layers between them in one list."""
-    return pattern, lambda match: replacement.format(int(match[1]) // 2)
+# timm's Swin merges patches at the start of a stage, and the authors' at the end of the one before.
+_TIMM_SWIN: Sequence[Rule] = (
+    (r'^layers\.(\d)\.downsample', lambda match: f'layers.{int(match[1]) - 1}.downsample'),
+    (r'^head\.fc\.', 'head.'),
+)
 
-
+#: The first that fits is taken.
 KEY_LAYOUTS = (
-    KeyLayout(
+    KeyLayout(TIMM, SWIN, SWIN.authors_key, _TIMM_SWIN, unless='layers.0.downsample.reduction.weight'),
+    KeyLayout(TIMM, SWIN_V2, SWIN_V2.authors_key, _TIMM_SWIN, unless='layers.0.downsample.reduction.weight'),
+    KeyLayout(  # With a stem of three convolutions, as ResNetV1c and ResNetV1d have.
         TIMM,
-        SWIN,
-        SWIN.authors_key,
-        [(r'^layers\.(\d)\.downsample', lambda m: f'layers.{int(m[1]) - 1}.downsample'), (r'^head\.fc\.', 'head.')],
-        unless='layers.0.downsample.reduction.weight',
+        RESNET,
+        'conv1.6.weight',
+        [
+            (r'^conv1\.([036])\.', lambda match: f'stem.{int(match[1]) // 3}.conv.'),
+            (r'^conv1\.([14])\.', lambda match: f'stem.{int(match[1]) // 3}.bn.'),
+            (r'^bn1\.', 'stem.2.bn.'),
+        ],
     ),
     KeyLayout(
         TIMM,
@@ -76,7 +83,7 @@ KEY_LAYOUTS = (
         [
             (r'^features\.0\.0\.', 'patch_embed.proj.'),
             (r'^features\.0\.2\.', 'patch_embed.norm.'),
-            _halved(r'^features\.([1357])\.', 'layers.{}.blocks.'),
+            (r'^features\.([1357])\.', lambda match: f'layers.{int(match[1]) // 2}.blocks.'),
             (r'^features\.([246])\.', lambda match: f'layers.{int(match[1]) // 2 - 1}.downsample.'),
             (r'\.mlp\.0\.', '.mlp.fc1.'),
             (r'\.mlp\.3\.', '.mlp.fc2.'),
@@ -87,8 +94,8 @@ KEY_LAYOUTS = (
         CONVNEXT,
         'features.1.0.layer_scale',
         [
-            _halved(r'^features\.([0246])\.', 'downsample_layers.{}.'),
-            _halved(r'^features\.([1357])\.', 'stages.{}.'),
+            (r'^features\.([0246])\.', lambda match: f'downsample_layers.{int(match[1]) // 2}.'),
+            (r'^features\.([1357])\.', lambda match: f'stages.{int(match[1]) // 2}.'),
             (r'\.block\.(\d)\.', lambda m: {'0': '.dwconv.', '2': '.norm.', '3': '.pwconv1.'}.get(m[1], '.pwconv2.')),
             (r'\.layer_scale$', '.gamma'),
             (r'^classifier\.0\.', 'norm.'),
@@ -254,7 +261,7 @@ def _with_packed_attention(state: State) -> State:
 
 
 def _merges_patches(name: str, reading: Reading) -> bool:
-    return reading.layout is not None and reading.layout.family is SWIN and '.downsample.' in name
+    return reading.layout is not None and reading.layout.family in (SWIN, SWIN_V2) and '.downsample.' in name
 
 
 def _reordered(tensor: torch.Tensor, axes: tuple[int, int, int]) -> torch.Tensor:

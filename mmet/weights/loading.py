@@ -11,6 +11,7 @@ from torch import nn
 
 from mmet.errors import CheckpointError
 
+from .fitting import DERIVED
 from .reading import Weights, find_weights
 
 _ADVICE = 'Check the config and its class count.'
@@ -24,10 +25,11 @@ def load_whole(
     state: Any = OrderedDict(weights.state)
     state._metadata = getattr(checkpoint.get('state_dict'), '_metadata', None)  # The versions of the modules.
     try:
-        missing, extra = model.load_state_dict(state, strict=False)
+        unmatched = model.load_state_dict(state, strict=False)
     except RuntimeError as error:
         fault = str(error).splitlines()[1].strip()
     else:
+        missing, extra = ([key for key in keys if not DERIVED.search(key)] for keys in unmatched)
         if not (missing or extra):
             return weights
         fault = (

@@ -99,9 +99,8 @@ def load_any_layout(model: nn.Module, checkpoint: Mapping[str, Any], source: Sou
             f'{source.name} has no head, so it gives no scores of classes. Fine-tune it first, with '
             '`mmet train CONFIG --pretrained NAME`.'
         )
-    derived = {key: tensor for key, tensor in own.items() if DERIVED.search(key)}
     state = {key: tensor for key, tensor in state.items() if not DERIVED.search(key)}
-    load_whole(model, {**state, **fit_state(state, model).state, **derived}, source.name)
+    load_whole(model, {**state, **fit_state(state, model).state}, source.name)
     return weights
 
 
@@ -131,7 +130,8 @@ def _added_by_task(fit: Fit) -> list[str]:
 def _advise(source: Source, layout: KeyLayout | None, fit: Fit, family: Family | None, backbone: nn.Module) -> str:
     named = source.config.get('architecture') or source.config.get('model_type')
     family = layout.family if layout else family
-    holds = f'The file holds {named or f"a {family.name}"}. ' if named or family else ''  # type: ignore[union-attr]
+    named = named or (family and f'a {family.name}' + (f' in {layout.owner} layout' if layout else ''))
+    holds = f'The file holds {named}. ' if named else ''
     if type(backbone).__name__ == 'HubBackbone':
         return f'{holds}Name its architecture in timm: --cfg-options model.backbone.model_name=NAME.'
     if len(fit.state) + len(fit.misshapen) > len(fit.missing):

@@ -118,3 +118,22 @@ def test_odd_names_stay_text_and_unreadable_files_get_a_row(loader, data, tmp_pa
 def test_a_mistake_raises_our_error(options, error, message, run, data):
     with pytest.raises(error, match=message):
         predict(**{'checkpoint': run, 'paths': data / 'val', **options})
+
+
+def test_images_in_memory_get_the_scores_of_their_files(run, tmp_path):
+    pixels = np.random.RandomState(0).randint(256, size=(40, 50, 3), dtype=np.uint8)
+    pixels[..., 0] //= 4
+    Image.fromarray(pixels).save(tmp_path / 'a.png')
+    exif = Image.Exif()
+    exif[0x0112] = 8
+    Image.fromarray(np.rot90(pixels, -1)).save(tmp_path / 'turned.png', exif=exif)
+    forms = [Image.open(tmp_path / 'turned.png'), pixels, pixels / 255, torch.from_numpy(pixels).permute(2, 0, 1)]
+    file, *rows, reverse = predict(
+        run, tmp_path / 'a.png', forms, np.stack([pixels] * 2), pixels[..., ::-1], quiet=True
+    )
+    assert [row['path'] for row in rows] == [f'<image {place}>' for place in range(1, 7)]
+    assert [row['score'] for row in rows] == pytest.approx([file['score']] * 6, abs=1e-6)
+    assert reverse['score'] != pytest.approx(file['score'], abs=1e-4)
+    for bad, cause in [(pixels - 128.0, 'floats from 0 to 1'), (np.zeros(5), r'shape \(5,\)'), (3, 'type int')]:
+        with pytest.raises(SetupError, match=cause):
+            predict(run, bad, quiet=True)

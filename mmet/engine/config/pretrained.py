@@ -72,7 +72,7 @@ def use_pretrained(
         cfg.load_from = None
 
     if (saved := _continued(cfg)) is not None:
-        changes = list(_follow_card(cfg, saved, keep_normalisation))
+        changes = list(follow_card(cfg, saved, keep_normalisation))
     elif cfg.get('load_from'):
         changes = []
     else:
@@ -96,7 +96,7 @@ def fit_to_tested(cfg: Config, source: Source, keep_normalisation: bool = False)
     """Make ``cfg`` test whole weights on the images that they expect. Return a sentence for each change."""
     outline = read_outline(source.file)
     if saved := card_model(outline):
-        return list(_follow_card(cfg, saved, keep_normalisation))
+        return list(follow_card(cfg, saved, keep_normalisation))
     if entry_at(outline, 'meta') is not None:  # OpenMMLab's: the config is its description.
         return []
     crop = crop_of(source) if is_pretraining(cfg) and not keep_normalisation else None
@@ -112,7 +112,8 @@ def _continued(cfg: Config) -> dict[str, Any] | None:
     return None
 
 
-def _follow_card(cfg: Config, saved: Mapping[str, Any], keep_normalisation: bool) -> Iterator[str]:
+def follow_card(cfg: Config, saved: Mapping[str, Any], keep_normalisation: bool = False) -> Iterator[str]:
+    """Repeat in ``cfg`` what a run took from its first weights. ``saved`` is the model in its checkpoint's card."""
     backbone, width = saved.get('backbone'), entry_at(saved, 'head', 'in_channels')
     if _follows(cfg) and isinstance(backbone, dict) and backbone.get('type') in FOLLOWERS:
         yield from _set_backbone(cfg, backbone, width)

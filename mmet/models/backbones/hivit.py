@@ -9,6 +9,7 @@ from mmpretrain.models.backbones.hivit import Attention, HiViT
 from mmpretrain.registry import MODELS
 from torch import Tensor
 
+from mmet.compat.classes import recast
 from mmet.errors import SetupError
 
 from .layers import biased_attention, split_heads
@@ -41,7 +42,7 @@ class AdaptiveHiViT(HiViT):
         self.total_stride = self.patch_size
         for layer in self.modules():
             if type(layer) is Attention:
-                layer.__class__ = AdaptiveGridAttention
+                recast(layer, AdaptiveGridAttention)
 
     def interpolate_pos_encoding(self, x: Tensor, h: int, w: int) -> Tensor:
         """The stock method, with sides that stay numbers in a trace."""

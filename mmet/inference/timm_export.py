@@ -1,0 +1,228 @@
+"""Exporting a classifier as a folder that timm loads."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from safetensors.torch import save_file
+
+from mmet.config_tree import type_name
+from mmet.errors import CheckpointError, SetupError
+from mmet.weights.fitting import DERIVED, fit_state
+from mmet.weights.layouts import translated
+from mmet.weights.reading import State, backbone_state
+from mmet.weights.sources import CONFIG, WEIGHT_FILES
+from mmet.weights.timm_architectures import Architecture, timm_architecture
+
+from .classifier import Classifier, is_multi_label, load_classifier
+from .input_rule import colour_map, input_shape, resize_rule
+from .score_check import agree, first_line, our_scores, sample_images
+
+_NOT_FOR_TIMM = ('type', 'model_name', 'num_classes', 'norm_eps', 'loss', 'data_preprocessor', 'with_cp', 'in_channels')
+
+
+def export_timm(
+    checkpoint: str | os.PathLike, output: str | os.PathLike, config: str | os.PathLike | None = None, ema: bool = True
+) -> str:
+    """Write a folder for ``timm.create_model('local-dir:FOLDER', pretrained=True)``, which the hub also takes.
+
+    Its files take their places only once timm has given our scores with them.
+
+    Args:
+        checkpoint: A checkpoint, or a work directory for its best one.
+        output: The folder to write.
+        config: The model's config, if the checkpoint cannot be used on its own.
+        ema: Take the EMA weights where the file has them.
+
+    Returns:
+        A summary for the user.
+    """
+    folder = _checked_folder(output)
+    classifier = load_classifier(checkpoint, config, ema)
+    shape = input_shape(classifier)
+    matrix, offset = colour_map(classifier, shape)
+    images = sample_images(3, shape)
+    if len(offset) == 1:  # timm takes the grey image.
+        images = images[:, :1].expand_as(images)
+    expected = our_scores(classifier, F.conv2d(images, matrix[..., None, None], offset))
+    mean, std, is_bgr = _normalisation(classifier, matrix, offset)
+
+    name, arguments = _architecture(classifier, shape, len(mean))
+    network = _timm_model(classifier, name, dict(arguments, num_classes=expected.shape[1]))
+    stems = _names(network.pretrained_cfg['first_conv'])
+    state = network.state_dict()
+    for key in (f'{stem}.weight' for stem in stems if is_bgr):
+        state[key] = state[key].flip(1)
+    crop, notes = _crop(classifier, shape)
+    classes, words = classifier.names(expected.shape[1])
+    settings = {key: network.pretrained_cfg[key] for key in ('first_conv', 'classifier', 'fixed_input_size')}
+    description = dict(
+        architecture=name,
+        num_classes=len(classes),
+        num_features=network.num_features,
+        model_args=arguments,
+        label_names=classes,
+        **(dict(label_descriptions=dict(zip(classes, words))) if words else {}),
+        pretrained_cfg=dict(settings, input_size=(len(mean), *shape), mean=mean, std=std, **crop),
+    )
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix='.', dir=folder if folder.is_dir() else folder.parent) as partial:
+            Path(partial, CONFIG).write_text(json.dumps(description, indent=2))
+            save_file({key: state[key].contiguous().clone() for key in state}, Path(partial, WEIGHT_FILES[0]))
+            difference = _check(partial, images[:, : len(mean)], expected, is_multi_label(classifier.model))
+            folder.mkdir(exist_ok=True)
+            for file in (WEIGHT_FILES[0], CONFIG):
+                os.chmod(Path(partial, file), Path(partial, CONFIG).stat().st_mode)  # safetensors may keep it private.
+                os.replace(Path(partial, file), folder / file)
+    except (OSError, TypeError) as error:
+        raise SetupError(f'Cannot write {folder}: {getattr(error, "strerror", None) or error}.') from error
+    return '\n'.join(
+        [
+            *classifier.notes,
+            f"Exported {folder} as timm's {name}. With timm, its scores are within {difference:.0e} of ours.",
+            f'  timm.create_model({f"local-dir:{folder}"!r}, pretrained=True)',
+            *notes,
+        ]
+    )
+
+
+def _checked_folder(output: str | os.PathLike) -> Path:
+    folder = Path(output).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise SetupError(f'{folder} is a file. For timm, name a folder to write.')
+    if any(folder.glob('*.pth')):
+        raise SetupError(f'{folder} holds checkpoints. Name a folder of its own for the export.')
+    if (folder / CONFIG).is_file() and b'"pretrained_cfg"' not in (folder / CONFIG).read_bytes():
+        raise SetupError(f"{folder} has a {CONFIG} that is not timm's. Name another folder.")
+    return folder
+
+
+def _normalisation(
+    classifier: Classifier, matrix: torch.Tensor, offset: torch.Tensor
+) -> tuple[list[float], list[float], bool]:
+    """The mean and the std for RGB from 0 to 1, and whether the model takes BGR: measured on black, white and red."""
+    colours = torch.tensor([[0.0, 0, 0], [255, 255, 255], [255, 0, 0]]) @ matrix.T + offset
+    inputs = classifier.model.data_preprocessor(dict(inputs=colours[..., None, None]), False)['inputs']
+    black, white, red = inputs[..., 0, 0].double()
+    is_bgr = len(red) == 3 and int((red - black).abs().argmax()) == 2
+    std = 1 / (white - black)
+    mean, std = ([round(value, 6) for value in part.tolist()][:: -1 if is_bgr else 1] for part in (-black * std, std))
+    return mean, std, is_bgr
+
+
+def _architecture(classifier: Classifier, shape: tuple[int, int], channels: int) -> Architecture:
+    import timm
+
+    model, part = classifier.model, classifier.card['model'].get('backbone') or classifier.card['model']
+    if 'model_name' in part:
+        name = part['model_name'].partition('.')[0]
+        arguments = {key: value for key, value in part.items() if key not in _NOT_FOR_TIMM}
+        if hasattr(getattr(getattr(model, 'backbone', None), 'timm_model', None), 'use_mlp_head'):
+            arguments['use_mlp_head'] = False  # MetaFormer's hidden layer went with the head of the first weights.
+    else:
+        heads = next((layer.num_heads for layer in model.modules() if hasattr(layer, 'num_heads')), None)
+        if (found := timm_architecture(backbone_state(model.state_dict()), heads)) is None:
+            raise _failure(
+                f"mmet knows no model of timm's for {type_name(part)}. It exports ResNet, ConvNeXt, ViT and DeiT, "
+                'Swin, CAFormer, and every model that came from timm'
+            )
+        name, arguments = found
+        usual: Any = timm.models.get_pretrained_cfg(name)
+        if usual.fixed_input_size and tuple(usual.input_size[1:]) != shape:
+            arguments['img_size'] = shape
+    return name, arguments if channels == 3 else dict(arguments, in_chans=channels)
+
+
+def _timm_model(classifier: Classifier, name: str, arguments: dict[str, Any]) -> Any:
+    """timm's model with our weights."""
+    import timm
+
+    try:
+        with torch.random.fork_rng([]):
+            network = timm.create_model(name, **arguments)
+    except Exception as error:  # A model may raise anything for arguments that it does not take.
+        raise _failure(f'timm cannot build {name} in this size: {first_line(error)}') from error
+    own, ours = network.state_dict(), classifier.model.state_dict()
+    state, _ = translated(ours, own)
+    if 'backbone.timm_model.' in ' '.join(ours):  # Our one last layer stands for timm's, whatever those are called.
+        for key in [key for key in ours if key.startswith('head.fc.')]:
+            state.pop(key, None)
+            places = (f'{layer}.{key.rpartition(".")[2]}' for layer in _names(network.pretrained_cfg['classifier']))
+            state.update({place: ours[key].view(-1, *own[place].shape[1:]) for place in places if place in own})
+    elif 'layer1.0.conv1.weight' in own and len(state['conv1.weight']) < len(own['conv1.weight']):
+        _widen_stem(state, own)
+    fit = fit_state(state, network)
+    if faults := fit.faults():
+        raise _failure(f"the model is not timm's {name}. Tensors: {'; '.join(faults)}")
+    network.load_state_dict({**own, **fit.state})
+    return network
+
+
+def _widen_stem(state: State, own: State) -> None:
+    """timm's ResNet has a stem of 64 channels. A narrower one gets channels of zeros, which the first block drops."""
+    if 'layer1.0.downsample.0.weight' not in state:
+        width = len(state['conv1.weight'])
+        state['layer1.0.downsample.0.weight'] = torch.eye(width)[..., None, None]
+        norm = dict(weight=1.0, bias=0.0, running_mean=0.0, running_var=1 - 1e-5)
+        state.update({f'layer1.0.downsample.1.{key}': torch.full([width], value) for key, value in norm.items()})
+    for key in own.keys() & state.keys():
+        if key.startswith(('conv1.', 'bn1.', 'layer1.0.conv1.', 'layer1.0.downsample.0.')) and not DERIVED.search(key):
+            gaps = [pad for mine, its in zip(state[key].shape, own[key].shape) for pad in (its - mine, 0)]
+            state[key] = F.pad(state[key], gaps[::-1], value=float(key.endswith('running_var')))
+
+
+def _crop(classifier: Classifier, shape: tuple[int, int]) -> tuple[dict[str, Any], list[str]]:
+    """timm's settings for the test pipeline's resizing, and what the user should know where they fall short."""
+    rule = resize_rule(classifier, shape)
+    first, *rest = rule['steps'] or [dict(type='Resize', scale=shape[0], backend='pillow')]
+    kind, scale = first['type'], first.get('scale')
+    kernel = first.get('interpolation', 'bicubic' if kind == 'EfficientNetCenterCrop' else 'bilinear')
+    is_same = first.get('backend') == 'pillow' and all(step['type'] == 'CenterCrop' for step in rest)
+    if kind == 'EfficientNetCenterCrop':
+        scale, is_same = shape[0] + first.get('crop_padding', 32), False
+    elif kind not in ('Resize', 'ResizeEdge') or not scale:
+        scale, is_same = shape[0], False
+    scale = scale if isinstance(scale, int) else scale[1]
+    share = shape[0] / scale
+    if math.floor(shape[0] / share) < scale:  # As timm rounds.
+        share = math.nextafter(share, 0)
+    squashes = kind == 'Resize' and not first.get('keep_ratio')
+    kernel = kernel if kernel in ('nearest', 'bilinear', 'bicubic', 'lanczos') else 'bilinear'
+    notes = [] if is_same else [f"  timm's transform, on Pillow, only comes close to the run's: {rule['rule']}."]
+    return dict(crop_pct=share, crop_mode='squash' if squashes else 'center', interpolation=kernel), notes
+
+
+def _check(folder: str, images: torch.Tensor, expected: np.ndarray, multi_label: bool) -> float:
+    """Load the folder as a user would, and return the largest difference from our scores."""
+    import timm
+
+    try:
+        with torch.random.fork_rng([]), torch.no_grad():
+            network = timm.create_model(f'local-dir:{folder}', pretrained=True).eval()
+            settings = timm.data.resolve_model_data_config(network)
+            mean, std = (torch.tensor(settings[key])[:, None, None] for key in ('mean', 'std'))
+            logits = network((images / 255 - mean) / std)
+    except Exception as error:  # timm, or the model under it, can raise any class.
+        raise _failure(f'timm {timm.__version__} fails on it: {first_line(error)}') from error
+    scores = (logits.sigmoid() if multi_label else logits.softmax(1)).numpy()
+    difference = float(np.abs(scores - expected).max())
+    if not agree(scores, expected):
+        raise _failure(f"timm's scores are up to {difference:.2g} from ours, so its model differs from this one")
+    return difference
+
+
+def _names(names: Any) -> list[str]:
+    return [names] if isinstance(names, str) else list(names or ())
+
+
+def _failure(reason: str) -> CheckpointError:
+    return CheckpointError(f'Nothing was written for timm: {reason}. `--for onnx` takes any model.')
