@@ -6,6 +6,7 @@ import copy
 import itertools
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,6 @@ from typing import Any
 import numpy as np
 import torch
 from mmengine.dist import all_gather_object
-from mmengine.hooks import EMAHook
 from mmengine.runner import Runner
 from mmengine.runner.amp import autocast
 
@@ -22,15 +22,17 @@ from mmet.config_tree import dicts_in
 from mmet.curriculum import Batching, Plan
 from mmet.datasets import CurriculumSampler
 from mmet.datasets.transforms._kept import KeptImages
+from mmet.engine.checkpoints.best_scores import scores_an_average
 from mmet.engine.hardware.memory import step_memory
 from mmet.engine.hooks.advice import Supply, model_threads, source_shapes
 from mmet.engine.loop.step import train_step
 from mmet.engine.model_parts import unwrap
 
 from .timings import StageTime, side_by_side
+from .user_hooks import UserHooks
 
 # How a stage's seconds are shared out. The forecast rests on `together`; the first two say what limits it.
-_MODEL, _LOADER, _TOGETHER, _VALIDATION = 0.12, 0.12, 0.52, 0.24
+_MODEL, _LOADER, _TOGETHER, _VALIDATION, _HOOKS = 0.12, 0.12, 0.52, 0.24, 0.04
 # A phase may take this long whatever its share, as fewer batches would say little.
 _AT_LEAST = 4.0
 # A CPU gets fewer images than a micro-batch if it would need more seconds than this for one.
@@ -52,8 +54,9 @@ class Probe:
     probe at once, so they contend for the cores and exchange gradients as they will in the run.
     """
 
-    def __init__(self, runner: Runner, batching: Batching) -> None:
+    def __init__(self, runner: Runner, batching: Batching, hooks: UserHooks) -> None:
         self.runner = runner
+        self.hooks = hooks
         self.loop = runner.train_loop
         self.batching = batching
         self.model = unwrap(runner.model)
@@ -67,7 +70,7 @@ class Probe:
 
     def stage(self, plan: Plan, number: int, seconds: float, replay: bool = True) -> StageTime:
         """Time stage ``number`` of ``plan`` in about ``seconds``."""
-        stage, threads = plan.stages[number], model_threads(self.model)
+        stage, threads, cores = plan.stages[number], model_threads(self.model), self.loop.cores
         images = stage.total_batch_size / self.batching.world_size
         micro = math.ceil(
             images / self.batching.micro_batches(stage.total_batch_size, stage.size, plan.curriculum.final_size)
@@ -81,40 +84,47 @@ class Probe:
             torch.cuda.reset_peak_memory_stats(self.device)
         count, item, first = self._warm_up(stream, micro)
         alone = self._pace(lambda: self._step(item), seconds * _MODEL)
-        update = min(self._update_seconds(item), self._update_seconds(item), alone)
+        update, exchange = (min(*tries, alone) for tries in zip(self._once_a_step(item), self._once_a_step(item)))
 
         def whole_step(rehearsed: float) -> float:
-            return max(rehearsed - update, 0) * images / count + update
+            return max(rehearsed - update - exchange, 0) * images / count + update + exchange
 
         turn, loaded = max(self.workers, 1), min(micro, _LOADER_BATCH)
         batches = stream(loaded)
         loader = self._pace(batches.__next__, seconds * _LOADER, turn, skip=turn) * images / loaded
-        step = side_by_side(whole_step(alone), loader, self.workers, threads, self.loop.cores)
+        step = side_by_side(whole_step(alone), loader, self.workers, threads, cores)
         lead_in = _PREFETCH * self.workers
         if count == micro and (lead_in + 2 * turn) * step * micro / images <= max(seconds, _AT_LEAST):
             batches = stream(micro)
             step = whole_step(self._pace(lambda: self._step(next(batches)), seconds * _TOGETHER, 2 * turn, lead_in))
             step = max(step, loader) if micro < images else step  # Waiting may have hidden the extra updates.
+        each_step, each_epoch, each_validation = self._users_hooks(plan, number, item, seconds * _HOOKS)
+        model = whole_step(alone)
+        with_hooks, without = (
+            side_by_side(model + own, loader, self.workers, threads, cores) for own in (each_step, 0)
+        )
+        between_epochs = each_epoch * stage.step_epochs
         if self.device.type == 'cuda':
             memory = torch.cuda.max_memory_allocated(self.device)
         else:
             memory = step_memory(self.model, plan.curriculum.shape(stage.size))(micro)
         supply = Supply.of(self.runner, number, item[1])
+        validation = self._validation(stage.size, (alone - update - exchange) / count, seconds * _VALIDATION)
         return StageTime(
-            model=whole_step(alone),
-            update=update,
+            model=model + each_step + between_epochs,
+            update=update + exchange + each_step,
             loader=loader,
-            step=step,
+            step=step + with_hooks - without + between_epochs,
             warm_up=max(first - alone, 0),
-            validation=self._validation(stage.size, (alone - update) / count, seconds * _VALIDATION),
+            validation=validation and validation + each_validation,
             memory=memory,
             extrapolated=count < micro,
             supply=supply if replay else replace(supply, replay=False),
         )
 
-    def checkpoint(self) -> float:
-        """The seconds that saving takes. Call it after a step, so that the optimizer has its state."""
-        return self._timed(lambda: self.loop.checkpoint_hook.save_now(self.runner))
+    def timed(self, work: Callable[[], Any]) -> float:
+        """The seconds that ``work`` takes on the slowest rank."""
+        return self._pace(work, 0)
 
     def _tickets(self, plan: Plan, number: int, images: int, replay: bool) -> Iterator[Any]:
         """Endless steps of ``images``, from the middle of the stage, where the augmentation is of mean strength."""
@@ -162,33 +172,71 @@ class Probe:
             if count == micro:
                 return count, item, first
             # The time of a few images is mostly overhead, so grow by what is sure to fit, and look again.
-            fitting = min(int(count * _SLOW_STEP / self._timed(partial(self._step, item))), micro)
+            fitting = min(int(count * _SLOW_STEP / self.timed(partial(self._step, item))), micro)
             if fitting < min(2 * count, micro):
                 return count, item, first
             count = fitting
 
-    def _step(self, item: Any, after_backward: Callable[[], None] = lambda: None) -> None:
+    def _step(self, item: Any, micro_batches: int = 1, mark: Callable[[], None] = lambda: None) -> dict:
+        """Train on ``item`` so many times over, and ``mark`` the start and the end of each pass through the model."""
         ticket, batch = item
 
         def batches() -> Iterator[Any]:
-            yield ticket, copy.copy(batch)
-            after_backward()
+            mark()
+            for number in range(1, micro_batches + 1):
+                yield replace(ticket, last=number == micro_batches), copy.copy(batch)
+                mark()
 
         self.runner.call_hook('before_train_iter', batch_idx=0, data_batch=batch)
-        train_step(self.runner.model, self.runner.optim_wrapper, batches())
+        outputs = train_step(self.runner.model, self.runner.optim_wrapper, batches())
         self.runner.call_hook('after_train_iter', batch_idx=0, data_batch=batch, outputs=None)
+        return outputs
 
-    def _update_seconds(self, item: Any) -> float:
+    def _once_a_step(self, item: Any) -> tuple[float, float]:
+        """The seconds of the update, and those that the last micro-batch spends on the exchange of gradients."""
         marks: list[float] = []
-        self._step(item, lambda: marks.append(self._now()))
-        return _largest(self._now() - marks[0])
+        self._step(item, 2 if self.runner.world_size > 1 else 1, lambda: marks.append(self._now()))
+        *passes, update = np.diff([*marks, self._now()]).tolist()
+        return _largest(update), _largest(max(passes[-1] - passes[0], 0))
+
+    def _users_hooks(self, plan: Plan, number: int, item: Any, seconds: float) -> tuple[float, float, float]:
+        """Their mean seconds for a step, an epoch and a validation. The count goes up, as many act only at times."""
+        if not self.hooks.configs:
+            return 0.0, 0.0, 0.0
+        loop, stage, call, outputs = self.loop, plan.stages[number], self.hooks.call, self._step(item)
+        loop.dataloader.stage = item[0].stage
+
+        def mean(counter: str, first: int, limit: int, work: Callable[[], None]) -> float:
+            def counting() -> None:
+                work()
+                setattr(loop, counter, getattr(loop, counter) + 1)
+
+            setattr(loop, counter, first)
+            try:
+                return self._pace(counting, seconds, limit=limit)
+            finally:
+                setattr(loop, counter, 0)
+
+        def step() -> None:
+            place = dict(batch_idx=loop.iter % len(loop.dataloader), data_batch=item[1])
+            call('before_train_iter', **place)
+            call('after_train_iter', **place, outputs=outputs)
+
+        def validation() -> None:
+            call('before_val', 'before_val_epoch')
+            call('after_val_epoch', metrics=defaultdict(float))
+            call('after_val')
+
+        each_epoch = mean('_epoch', 0, plan.epochs, lambda: call('before_train_epoch', 'after_train_epoch'))
+        each_step = mean('_iter', stage.first_step, stage.steps, step)
+        return each_step, each_epoch, mean('_epoch', 1, plan.epochs, validation) if self.runner.val_loop else 0.0
 
     def _validation(self, size: int, image_seconds: float, seconds: float) -> float:
         """The time of a validation at ``size``, from as many of its batches as ``seconds`` allow."""
         loop = self.runner.val_loop
         if loop is None:
             return 0.0
-        passes = 2 if any(isinstance(hook, EMAHook) for hook in self.runner.hooks) else 1
+        passes = 2 if scores_an_average(self.runner) else 1
         loader = loop.dataloader
         length = math.ceil(len(loader) * self.runner.world_size / self.batching.world_size)
         turn = min(max(int(_largest(loader.num_workers)), 1), length)
@@ -197,9 +245,12 @@ class Probe:
             return passes * estimate
 
         def work() -> None:
-            batch = next(batches)
+            place = dict(batch_idx=0, data_batch=next(batches))
+            self.hooks.call('before_val_iter', **place)
             with autocast(enabled=getattr(loop, 'fp16', False)):
-                loop.evaluator.process(data_samples=self.runner.model.val_step(batch), data_batch=batch)
+                outputs = self.runner.model.val_step(place['data_batch'])
+            loop.evaluator.process(data_samples=outputs, data_batch=place['data_batch'])
+            self.hooks.call('after_val_iter', **place, outputs=outputs)
 
         self.runner.model.eval()
         with torch.no_grad(), self.loop.validating_at(size):
@@ -228,9 +279,6 @@ class Probe:
             elapsed = _largest(self._now() - begin)
             calls = min(int((seconds / elapsed - 1) * done / turn) * turn, 4 * done, limit - done)
         return elapsed / done
-
-    def _timed(self, work: Callable[[], Any]) -> float:
-        return self._pace(work, 0)
 
     def _now(self) -> float:
         if self.device.type != 'cpu':

@@ -3,32 +3,33 @@
 from __future__ import annotations
 
 import copy
-import shutil
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Generic, TypeVar
 
 import torch
 from mmengine.config import Config
-from mmengine.dist import barrier, is_main_process
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 
 from mmet.config_tree import type_name
 from mmet.cores_and_ranks import cores_of_one_rank, usable_cores
 from mmet.curriculum import Curriculum, Plan, Stage
+from mmet.engine.checkpoints.hook import SafeCheckpointHook
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
 from mmet.engine.planning.settings import PlanSettings, default_total_batch, make_batching
 
 from .probe import Probe
 from .timings import Routine, Timings, replan
+from .user_hooks import UserHooks, redirect_outputs
 
-_TIMED_HOOKS = ('timer', 'logger', 'param_scheduler', 'checkpoint', 'runtime_info', 'sampler_seed')
+# These stay with the Runner, as does an EMA. Any other hook is timed as the user's.
+_OF_THE_LOOP = ('param_scheduler', 'checkpoint')
+_STOCK_HOOKS = ('IterTimerHook', 'LoggerHook', 'RuntimeInfoHook', 'DistSamplerSeedHook')
 T = TypeVar('T')
 
 
@@ -45,15 +46,16 @@ def rehearse(cfg: Config, seconds: float, world_size: int = 1) -> Timings:
 
 def in_rehearsal(cfg: Config, measure: Callable[[Runner, float], T], world_size: int = 1) -> T:
     """Start the run in a scratch folder, and in place of its steps return ``measure(runner, seconds so far)``."""
-    settings = PlanSettings.from_config(cfg)
-    cfg = _without_side_effects(cfg)
+    settings, cfg = PlanSettings.from_config(cfg), copy.deepcopy(cfg)
     if world_size > 1 and settings.total_batch_size is None:
         batching = make_batching(cfg.train_dataloader.get('batch_size', 1), world_size)
         cfg.train_cfg['total_batch_size'] = default_total_batch(batching, cfg.optim_wrapper)
-    hook = _InPlaceOfSteps(measure)
-    with isolated_run(), _scratch_folder(cfg) as cfg.work_dir, cores_of_one_rank(world_size, torch.cuda.device_count()):
+    hook, cores = _InPlaceOfSteps(measure), cores_of_one_rank(world_size, torch.cuda.device_count())
+    with isolated_run(), tempfile.TemporaryDirectory(prefix='mmet-bench-') as scratch, cores:
+        _move_to(scratch, cfg)
         torch.set_num_threads(min(torch.get_num_threads(), usable_cores()))
         runner = build_runner(cfg)
+        SafeCheckpointHook.install(runner).needs_shared_folder = False
         runner.register_hook(hook)
         runner.train()
         del runner  # So that its memory is freed on the way out.
@@ -64,7 +66,9 @@ def time_run(runner: Runner, start_up: float, seconds: float, world_size: int = 
     """Time each stage of a run that is `in_rehearsal`, and its baseline, in about ``seconds``."""
     loop = runner.train_loop
     plan = loop.plan
-    probe = Probe(runner, make_batching(loop.batching.batch_size, max(world_size, runner.world_size), plan))
+    hooks = UserHooks(runner, runner.cfg.timed_hooks)
+    probe = Probe(runner, make_batching(loop.batching.batch_size, max(world_size, runner.world_size), plan), hooks)
+    start_up += probe.timed(lambda: hooks.call('before_run', 'before_train'))
     last = plan.stages[-1]
     ends_as_baseline = (last.size, last.total_batch_size) == (plan.curriculum.final_size, plan.total_batch_size)
     ends_as_baseline &= not loop.selection.replays(len(plan.stages) - 1)
@@ -73,10 +77,12 @@ def time_run(runner: Runner, start_up: float, seconds: float, world_size: int = 
     full = stages[-1]
     if not ends_as_baseline:
         full = probe.stage(baseline_plan(plan, max(plan.budget, 100)), 0, seconds, replay=False)
+    checkpoint = probe.timed(lambda: loop.checkpoint_hook.save_now(runner))  # The optimizer has its state by now.
+    start_up += probe.timed(lambda: hooks.call('after_train', 'after_run'))
+    for name, reason in hooks.uncounted.items():
+        warnings.warn(f'The forecast leaves out some or all of the time of {name}: {reason}.', stacklevel=1)
     device = torch.cuda.get_device_name(probe.device) if probe.device.type == 'cuda' else probe.device.type
-    return Timings(
-        plan, probe.batching, stages, full, start_up, probe.checkpoint(), _routine(runner), device, loop.cores
-    )
+    return Timings(plan, probe.batching, stages, full, start_up, checkpoint, _routine(runner), device, loop.cores)
 
 
 def baseline_plan(plan: Plan, epochs: float) -> Plan:
@@ -112,31 +118,18 @@ def _routine(runner: Runner) -> Routine:
     )
 
 
-def _without_side_effects(cfg: Config) -> Config:
-    """A copy that resumes nothing, reports to no tracker, and runs no hook of the user's."""
-    cfg = copy.deepcopy(cfg)
-    cfg.update(resume=False, load_from=None, param_scheduler=None, log_level='ERROR')
-    cfg['custom_hooks'] = [hook for hook in cfg.get('custom_hooks') or () if 'EMA' in type_name(hook)]
-    hooks = {name: hook for name, hook in (cfg.get('default_hooks') or {}).items() if name in _TIMED_HOOKS}
-    for hook in filter(None, hooks.values()):
-        hook.pop('out_dir', None)
-    cfg['default_hooks'] = hooks
+def _move_to(scratch: str, cfg: Config) -> None:
+    """Have the run resume nothing, write into ``scratch`` alone, and leave the user's hooks to `UserHooks`."""
+    default, custom = (
+        redirect_outputs(hooks, cfg.work_dir, scratch)
+        for hooks in (cfg.get('default_hooks') or {}, list(cfg.get('custom_hooks') or ()))
+    )
+    kept = {name: hook for name, hook in default.items() if name in _OF_THE_LOOP or type_name(hook) in _STOCK_HOOKS}
+    averages = [hook for hook in custom if 'EMA' in type_name(hook)]
+    others = [hook for hook in (*default.values(), *custom) if hook and hook not in (*kept.values(), *averages)]
+    cfg.update(work_dir=scratch, resume=False, load_from=None, param_scheduler=None, log_level='ERROR')
+    cfg['default_hooks'], cfg['custom_hooks'] = kept, averages
+    cfg['timed_hooks'] = [hook for hook in others if type_name(hook) != 'EarlyStoppingHook']  # It needs real scores.
     if cfg.get('visualizer'):
         cfg.visualizer['vis_backends'] = [dict(type='LocalVisBackend')]
         cfg.visualizer.pop('save_dir', None)
-    return cfg
-
-
-@contextmanager
-def _scratch_folder(cfg: Config) -> Iterator[str]:
-    if cfg.get('launcher', 'none') == 'none':
-        with tempfile.TemporaryDirectory(prefix='mmet-bench-') as name:
-            yield name
-        return
-    folder = Path(cfg.work_dir, '.bench')  # All ranks have to see it.
-    for leftover in folder.glob('*.pth'):
-        leftover.unlink(missing_ok=True)
-    yield str(folder)
-    barrier()
-    if is_main_process():
-        shutil.rmtree(folder, ignore_errors=True)

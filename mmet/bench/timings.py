@@ -20,7 +20,7 @@ class StageTime:
 
     Attributes:
         model: With its images at hand.
-        update: The part of ``model`` that is the optimizer and the hooks.
+        update: The part of ``model`` that comes once a step: the exchange of gradients, the optimizer and the hooks.
         loader: To load its images, with the model idle.
         step: With both at work.
         warm_up: What the first step takes beyond that: tuning, compiling, starting the workers.

@@ -1,14 +1,21 @@
 import json
 import time
 from dataclasses import replace
+from pathlib import Path
+from unittest import mock
 
 import pytest
+from mmengine.hooks import Hook
+from mmengine.registry import HOOKS, VISBACKENDS
+from mmengine.visualization import LocalVisBackend
 
+from mmet.bench.rehearsal import rehearse
 from mmet.bench.report import format_report, summarise
 from mmet.bench.timings import Routine, StageTime, Timings, side_by_side
 from mmet.cli import main
 from mmet.curriculum import Batching, make_curriculum, make_plan
 from mmet.engine.hooks.advice import Supply
+from mmet.engine.optim.muon import MuonAdamW
 from mmet.errors import SetupError
 from tests.engine.tiny import LoadTiny, TinyNet, tiny_config, train
 
@@ -74,9 +81,38 @@ def test_validations_and_checkpoints_are_counted_as_the_loop_makes_them(tmp_path
     assert routine.checkpoints(loop.plan) == len(list(tmp_path.glob('*.pth')))
 
 
+@HOOKS.register_module(force=True)
+class Slow(Hook):
+    """Takes its time at every tenth step, each epoch and each validation, and writes wherever it can."""
+
+    now = [0.0]
+
+    def __init__(self, out_dir=None, notes=None):
+        self.files = [Path(out_dir, 'a.txt'), Path(notes)] if out_dir else []
+
+    def after_train_iter(self, runner, batch_idx, data_batch=None, outputs=None):
+        self.now[0] += 0.1 if self.every_n_train_iters(runner, 10) and outputs['loss'] > 0 else 0
+
+    def after_train_epoch(self, runner):
+        self.now[0] += 0.1
+
+    def after_val_epoch(self, runner, metrics=None):
+        self.now[0] += 0.1
+        runner.visualizer.add_scalar('mine', metrics['accuracy/top1'])
+        for file in (*self.files, Path(runner.work_dir, 'b.txt')):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_text('written')
+
+
+@VISBACKENDS.register_module(force=True)
+class Tracker(LocalVisBackend):
+    def __init__(self, **kwargs):
+        raise AssertionError('A rehearsal must not reach a tracker.')
+
+
 @pytest.fixture
 def simulated_clock(monkeypatch):
-    """Time passes only in the tiny model, by its pixels, and in the loading of an image."""
+    """Time passes only in the tiny model, by its pixels, in the loading of an image, in Muon and in `Slow`."""
     now = [0.0]
 
     def charging(method, cost):
@@ -88,6 +124,13 @@ def simulated_clock(monkeypatch):
 
     monkeypatch.setattr(TinyNet, 'forward', charging(TinyNet.forward, lambda images: images.numel() * 1e-6))
     monkeypatch.setattr(LoadTiny, '__call__', charging(LoadTiny.__call__, lambda _: 1e-3))
+
+    def step(self, stock=MuonAdamW.step):
+        now[0] += 0.02
+        return stock(self)
+
+    monkeypatch.setattr(MuonAdamW, 'step', step)
+    monkeypatch.setattr(Slow, 'now', now)
 
     def read():
         now[0] += 1e-7
@@ -110,6 +153,47 @@ def test_the_forecast_is_the_run_on_a_simulated_clock(tmp_path, capsys, simulate
         launch = report['hours_by_part']['start_up'] * 3600  # Mostly reading the config, which is on the real clock.
         assert report[key] * 3600 - launch == pytest.approx(simulated_clock() - begin, rel=0.05)
     assert [stage['limit'] for stage in report['stages']] == ['loader'] * 3
+
+
+@pytest.mark.parametrize(
+    'options',
+    [
+        dict(custom_hooks=[dict(type='Slow')]),
+        dict(
+            optim_wrapper__optimizer=dict(type='MuonAdamW'),
+            train_dataloader__batch_size=2,
+            train_cfg__total_batch_size=8,
+        ),
+    ],
+)
+def test_the_forecast_counts_the_users_hooks_and_the_optimizer(tmp_path, simulated_clock, options):
+    options = dict(options, train_cfg__max_epochs=10)
+    with mock.patch('mmet.bench.probe._HOOKS', 10):  # Long enough to see many tenth steps.
+        timings = rehearse(tiny_config(tmp_path, **options), 0.2)
+    begin = simulated_clock()
+    train(tmp_path, **options)
+    assert summarise(timings, 15)['hours'] * 3600 == pytest.approx(simulated_clock() - begin, rel=0.05)
+
+
+def test_hooks_leave_no_mark_and_those_that_cannot_be_timed_are_named(tmp_path, monkeypatch):
+    (tmp_path / 'reporting.py').write_text(
+        'from mmengine.hooks import Hook\nfrom mmengine.registry import HOOKS\n\n@HOOKS.register_module(force=True)\n'
+        'class Reporting(Hook):\n    def __init__(self):\n        import wandb\n'
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    __import__('reporting')
+    slow = dict(type='Slow', out_dir=str(tmp_path / 'plots'), notes=str(tmp_path / 'run/notes/c.txt'))
+    cfg = tiny_config(
+        tmp_path / 'run',
+        custom_hooks=[slow, dict(type='Reporting'), dict(type='Mishap', at=0)],
+        default_hooks__logger=dict(type='LoggerHook', out_dir=str(tmp_path / 'logs')),
+        visualizer=dict(type='Visualizer', vis_backends=[dict(type='Tracker')]),
+    )
+    with pytest.warns(UserWarning, match='The forecast leaves out') as caught:
+        rehearse(cfg, 0.05)
+    said = [str(warning.message) for warning in caught if 'forecast' in str(warning.message)]
+    assert len(said) == 2 and 'Reporting: its file imports wandb' in said[0] and 'Mishap: it raised' in said[1]
+    assert {path.name for path in tmp_path.iterdir()} <= {'reporting.py', '__pycache__'}
 
 
 def test_more_ranks_share_the_steps_with_workers_replay_and_ema(tmp_path, capsys):
