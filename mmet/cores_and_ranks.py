@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 _CGROUP = Path('/sys/fs/cgroup')
+# Slurm numbers the batch script, salloc's shell and the like from here on.
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
 # Where each launcher tells a process its rank and the number of ranks.
 _VARIABLES = dict(
     pytorch=('RANK', 'WORLD_SIZE'),
@@ -29,6 +31,12 @@ def rank_and_world_size(launcher: str) -> tuple[int, int]:
     """What they will be, before the process group exists."""
     rank, world_size = _VARIABLES.get(detect_launcher(launcher), ('', ''))
     return int(os.environ.get(rank, 0)), int(os.environ.get(world_size, 1))
+
+
+def export_local_rank(launcher: str) -> None:
+    """mmengine gives DDP the GPU that LOCAL_RANK names, and under MPI never sets it."""
+    if launcher == 'mpi' and 'OMPI_COMM_WORLD_LOCAL_RANK' in os.environ:
+        os.environ['LOCAL_RANK'] = os.environ['OMPI_COMM_WORLD_LOCAL_RANK']
 
 
 def is_first_rank() -> bool:
@@ -52,8 +60,8 @@ def usable_cores(pid: int = 0) -> int:
 def cores_of_rank() -> int:
     """This rank's share of the node, under its affinity, Slurm, a container's quota and the ranks beside it."""
     own, ranks = usable_cores(), ranks_on_node()
-    if 'LOCAL_WORLD_SIZE' in os.environ:  # torchrun's ranks share its cores, or those of its Slurm task.
-        share = min(max(usable_cores(os.getppid()), own), _number('SLURM_CPUS_PER_TASK')) / ranks
+    if 'LOCAL_WORLD_SIZE' in os.environ:  # torchrun's ranks share its cores.
+        share = min(max(usable_cores(os.getppid()), own), _slurm_cores_of_launcher()) / ranks
     elif 'SLURM_CPUS_PER_TASK' in os.environ:
         ranks, share = 1, _number('SLURM_CPUS_PER_TASK')
     else:
@@ -93,6 +101,13 @@ def _siblings(core: int) -> str:
     with suppress(OSError):
         return Path(f'/sys/devices/system/cpu/cpu{core}/topology/thread_siblings_list').read_text()
     return ''
+
+
+def _slurm_cores_of_launcher() -> float:
+    """Started by srun, a process has a task's cores. In a batch script or in salloc's shell, it has the node's."""
+    step = os.environ.get('SLURM_STEP_ID', os.environ.get('SLURM_STEPID', ''))
+    by_srun = step.isdigit() and int(step) < _FIRST_SPECIAL_STEP
+    return _number('SLURM_CPUS_PER_TASK' if by_srun or 'SLURM_CPUS_ON_NODE' not in os.environ else 'SLURM_CPUS_ON_NODE')
 
 
 def _number(variable: str) -> float:

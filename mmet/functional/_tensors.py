@@ -33,7 +33,17 @@ def as_float_images(tensor: torch.Tensor) -> torch.Tensor:
 def constant(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
     """Make a tensor that can be cached: one made in inference mode could never join a graph."""
     with torch.inference_mode(False):
-        return torch.from_numpy(np.ascontiguousarray(array)).to(dtype).to(device, non_blocking=True)
+        return send(torch.from_numpy(np.ascontiguousarray(array)).to(dtype), device)
+
+
+def copies_safely(device: torch.device) -> bool:
+    """Whether a copy to ``device`` may outlive its source. CUDA's may; Apple's MPS would read freed memory."""
+    return device.type == 'cuda'
+
+
+def send(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copy ``tensor`` to ``device``, without waiting where that is safe."""
+    return tensor.to(device, non_blocking=copies_safely(device))
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager:

@@ -17,11 +17,12 @@ from mmet.curriculum import current_stage
 from mmet.errors import SetupError
 
 from .. import functional
+from ..functional._tensors import copies_safely
 
 
 @MODELS.register_module()
 class CurriculumDataPreprocessor(ClsDataPreprocessor):
-    """``ClsDataPreprocessor`` that never waits for the device, and can crop frequencies on the batch.
+    """``ClsDataPreprocessor`` that never waits for a CUDA device, and can crop frequencies on the batch.
 
     Args:
         low_freq_crop: Apply the exact crop at the stage's size, after normalisation and before Mixup, as
@@ -36,12 +37,12 @@ class CurriculumDataPreprocessor(ClsDataPreprocessor):
             raise SetupError('`low_freq_crop` would take the padding for part of the image: unset `pad_size_divisor`.')
         self.low_freq_crop = low_freq_crop
         self.channels_last = channels_last
-        self._non_blocking = True
         augments = self.batch_augments.augments if self.batch_augments else []
         self._stock_mixing = all(augment is None or type(augment) in (Mixup, CutMix, ResizeMix) for augment in augments)
 
     def forward(self, data: dict, training: bool = False) -> dict:
         """Move and normalise the images, crop them, and mix them if ``training``."""
+        self._non_blocking = copies_safely(self.device)
         inputs = self._normalise(data['inputs'])
         stage = current_stage()
         if self.low_freq_crop and stage is not None:

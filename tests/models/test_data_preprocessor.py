@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from mmet.curriculum import SampleStage, use_stage
 from mmet.errors import SetupError
+from mmet.functional._tensors import constant
 from mmet.models.data_preprocessor import CurriculumDataPreprocessor
 from tests.functional.signals import numpy_crop
 
@@ -104,15 +107,27 @@ class Transfers(TorchDispatchMode):
 
 
 @pytest.mark.parametrize('augment', ['Mixup', 'CutMix', 'ResizeMix'])
-def test_on_another_device_images_travel_as_uint8_and_nothing_blocks(augment):
+@pytest.mark.parametrize('like_cuda', [True, False])
+def test_images_travel_as_uint8_and_only_a_copy_to_cuda_does_not_block(augment, like_cuda, monkeypatch):
     # The meta device holds no values, so reading one back to the host raises.
+    if like_cuda:
+        monkeypatch.setattr('mmet.models.data_preprocessor.copies_safely', lambda device: True)
     mixing = dict(augments=[dict(type=augment, alpha=1.0)])
     preprocessor = CurriculumDataPreprocessor(True, **NORMALISE, batch_augments=mixing).to('meta')
+    with use_stage(SampleStage(8, 16)):
+        preprocessor(batch(), True)  # The crop's matrices are sent once.
     with use_stage(SampleStage(8, 16)), Transfers() as transfers:
         output = preprocessor(batch(), True)
     assert output['inputs'].is_meta and all(field.is_meta for field in output['data_samples'][0].values())
     assert [dtype for dtype, ndim, _ in transfers.seen if ndim == 4] == [torch.uint8]
-    assert all(non_blocking for *_, non_blocking in transfers.seen)
+    assert {non_blocking for *_, non_blocking in transfers.seen} == {like_cuda}
+
+
+@pytest.mark.parametrize('device', ['cuda', 'mps'])
+def test_a_constant_is_copied_without_waiting_only_to_cuda(device):
+    with mock.patch.object(torch.Tensor, 'to', return_value=torch.ones(2)) as to:
+        constant(np.ones(2), torch.float32, torch.device(device))
+    assert to.call_args.kwargs == dict(non_blocking=device == 'cuda')
 
 
 def test_mistakes_are_named():

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mmengine.dist import broadcast_object_list, is_main_process
-from mmengine.hooks import CheckpointHook
+from mmengine.hooks import CheckpointHook, EMAHook
 from mmengine.runner import Runner
 
 from mmet.errors import SetupError
 
 from .files import saved_meta
+from .replicas import check_same_weights
 
 #: Before the name of a metric, for the score of the trained weights in a run with an EMA.
 NO_EMA = 'no_ema/'
@@ -88,6 +89,7 @@ class BestScores(CheckpointHook):
         return True
 
     def _save_weights(self, runner: Runner, name: str, score: Score) -> None:
+        check_same_weights(runner)
         self._saving = score
         try:
             runner.save_checkpoint(
@@ -103,17 +105,22 @@ class BestScores(CheckpointHook):
         finally:
             self._saving = None
 
-    def _add_score(self, checkpoint: dict) -> None:
+    def _add_score(self, runner: Runner, checkpoint: dict) -> None:
         """In a best checkpoint, note the score, and leave in ``state_dict`` the weights that earned it."""
         if self._saving is None:
             return
         checkpoint['meta']['mmet']['score'] = dict(vars(self._saving))
-        if self._saving.metric.startswith(NO_EMA):
+        if self._saving.metric.startswith(NO_EMA) or not scores_an_average(runner):
             drop_average(checkpoint)
 
     def _remove(self, path: str) -> None:
         if is_main_process() and self.file_backend.isfile(path):
             self.file_backend.remove(path)
+
+
+def scores_an_average(runner: Runner) -> bool:
+    """Whether validation runs on an EMA of the weights."""
+    return any(isinstance(hook, EMAHook) and getattr(hook, 'evaluate_on_ema', True) for hook in runner.hooks)
 
 
 def drop_average(checkpoint: dict) -> None:

@@ -16,6 +16,7 @@ from mmengine.registry import HOOKS
 from mmengine.runner import BaseLoop, Runner
 
 from mmet.compat.classes import recast
+from mmet.compat.distributed import gathered_state
 from mmet.engine.model_parts import unwrap
 from mmet.errors import CheckpointError
 from mmet.files import PARTIAL_SUFFIX, atomic_path, atomic_write
@@ -25,6 +26,7 @@ from .card import make_card
 from .files import POINTER, STEP_TEMPLATE, list_checkpoints, newest_whole
 from .finite import has_finite_weights, non_finite_weights
 from .plain_data import make_plain
+from .replicas import align_buffers, check_same_weights
 from .shared_folder import check_shared
 
 FORMAT_VERSION = 1
@@ -35,10 +37,12 @@ class SafeCheckpointHook(BestScores):
     """`CheckpointHook`, with the same arguments, that never loses a good checkpoint. It suits any loop.
 
     A file is written under a hidden name and renamed when whole; only then does an old one go. It holds plain
-    data, which ``torch.load(weights_only=True)`` opens. Non-finite weights are not saved. Resuming skips a
-    damaged checkpoint, and a fresh run refuses a work directory that holds another's.
+    data, which ``torch.load(weights_only=True)`` opens. Weights that are non-finite, or differ between the
+    ranks, are not saved. Resuming skips a damaged checkpoint, and a fresh run refuses a work directory that holds
+    another's.
     """
 
+    needs_shared_folder = True
     _seen_steps = 0
 
     @classmethod
@@ -63,7 +67,7 @@ class SafeCheckpointHook(BestScores):
             runner.save_checkpoint = partial(_save_atomically, runner, runner.save_checkpoint)
         if runner._resume and runner._load_from is None and not runner._has_loaded:
             self._choose_checkpoint(runner)
-        if isinstance(runner._train_loop, BaseLoop) and self._saves_locally():
+        if self.needs_shared_folder and isinstance(runner._train_loop, BaseLoop) and self._saves_locally():
             check_shared(runner, self._folder(runner))
 
     def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
@@ -94,10 +98,16 @@ class SafeCheckpointHook(BestScores):
         since, self._seen_steps = min(self._seen_steps, runner.iter), runner.iter + 1
         return n > 0 and any(step >= start and (step - start) % n == 0 for step in range(since + 1, runner.iter + 2))
 
+    def before_val(self, runner: Runner) -> None:
+        align_buffers(runner)
+
+    def before_test(self, runner: Runner) -> None:
+        align_buffers(runner)
+
     def before_save_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         state = runner.train_loop.state_dict() if hasattr(runner.train_loop, 'note_checkpoint') else {}
         checkpoint['meta']['mmet'] = dict(format_version=FORMAT_VERSION, card=make_card(runner), **state)
-        self._add_score(checkpoint)
+        self._add_score(runner, checkpoint)
         make_plain(checkpoint)
 
     def sound_checkpoint(self, runner: Runner) -> str | None:
@@ -118,6 +128,8 @@ class SafeCheckpointHook(BestScores):
         hub = runner.message_hub
         if hasattr(runner.train_loop, 'settle'):
             runner.train_loop.settle()
+        check_same_weights(runner)
+        align_buffers(runner)
         if sound := _trains_well(runner):
             hub.update_info('sound_checkpoint', name)
         # The checkpoint lists the files that are about to go, so a resume after a kill still removes them.
@@ -185,8 +197,13 @@ class SafeCheckpointHook(BestScores):
 
 def _save_atomically(runner: Runner, save: Callable, out_dir: str, filename: str, *args: Any, **kwargs: Any) -> None:
     """Stand in for ``runner.save_checkpoint``, which is ``save``."""
-    if not is_main_process():
-        return
+    optimizer = getattr(runner.optim_wrapper, 'optimizer', None) if kwargs.get('save_optimizer', True) else None
+    with gathered_state(optimizer):
+        if is_main_process():
+            _write(runner, save, out_dir, filename, *args, **kwargs)
+
+
+def _write(runner: Runner, save: Callable, out_dir: str, filename: str, *args: Any, **kwargs: Any) -> None:
     if not has_finite_weights(unwrap(runner.model)):
         raise non_finite_weights(runner.iter)
     if not _is_local(out_dir, kwargs.get('backend_args')):

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 import gc
+import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -34,6 +35,12 @@ _HEADROOM = 0.08
 # The share of a GPU's memory, and of the host's, that an estimated step may take.
 _GPU_SHARE, _HOST_SHARE = 0.75, 0.25
 _SHARED_MEMORY = '/dev/shm'
+# What CUDA's libraries say of a batch that is too large: for the memory, for a workspace, or for a 32-bit index.
+_TOO_LARGE = re.compile(
+    'out of memory|ALLOC_FAILED|unable to find an engine|unable to find a valid cuDNN algorithm|'
+    'CUDNN_STATUS_NOT_SUPPORTED|32BitIndexMath|32-bit index|INT_MAX|invalid configuration argument',
+    re.IGNORECASE,
+)
 
 
 def step_memory(model: nn.Module, shape: Sequence[int]) -> Callable[[int], int]:
@@ -88,6 +95,7 @@ class MemoryCheck:
     optim: Any
     loader: CurriculumLoader
     plan: Plan
+    _last_error: str = ''
 
     def __post_init__(self) -> None:
         self._device = next(self.model.parameters()).device
@@ -119,7 +127,7 @@ class MemoryCheck:
         if not (largest := min(all_gather_object(largest_fitting(fits, batching.batch_size, most)))):
             raise SetupError(
                 'The model runs out of memory on one image of the final size. Free the device, turn on --amp or '
-                "the backbone's with_cp, or take a smaller model."
+                f"the backbone's with_cp, or take a smaller model. {self._last_error}".strip()
             )
         return replace(batching, batch_size=largest)
 
@@ -157,14 +165,15 @@ class MemoryCheck:
         if not recovers_from_overflow(self._device):
             return self._estimate(size)(images)
         try:
-            self._try_step(size, images, headroom)
+            with _stand_in_parameters(self.model):
+                self._try_step(size, images, headroom)
             return True
         except RuntimeError as error:
-            if not (isinstance(error, torch.cuda.OutOfMemoryError) or _names_memory(str(error))):
+            if not (isinstance(error, torch.cuda.OutOfMemoryError) or _TOO_LARGE.search(str(error))):
                 raise
+            self._last_error = str(error).partition('\n')[0]
             return False
         finally:
-            self.model.zero_grad(set_to_none=True)
             gc.collect()
             torch.cuda.empty_cache()
 
@@ -202,8 +211,22 @@ def _as_in_training(model: Any) -> Iterator[None]:
         yield
 
 
-def _names_memory(message: str) -> bool:
-    return 'out of memory' in message or 'ALLOC_FAILED' in message
+@contextmanager
+def _stand_in_parameters(model: nn.Module) -> Iterator[None]:
+    """Inside, the model has other parameters on the same memory, so that a backward pass reaches no hook of DDP's.
+
+    Under ``static_graph=True`` it would count the pass, and never exchange gradients again. `torch.autograd.grad`
+    reaches no hook either, but fails on a backbone with ``with_cp``.
+    """
+    twins = {own: nn.Parameter(own.detach(), own.requires_grad) for own in model.parameters()}
+    stores = [(module._parameters, dict(module._parameters)) for module in model.modules()]
+    try:
+        for store, own in stores:
+            store.update({name: twins[parameter] for name, parameter in own.items() if parameter is not None})
+        yield
+    finally:
+        for store, own in stores:
+            store.update(own)
 
 
 def _repeat(batch: Any, times: int) -> Any:

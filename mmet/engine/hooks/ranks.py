@@ -1,4 +1,4 @@
-"""Mending what mmengine does on several ranks: results go through a shared folder, and warnings vanish."""
+"""Mending what mmengine does on several ranks: it scores images twice, needs a shared folder, and loses warnings."""
 
 from __future__ import annotations
 
@@ -7,9 +7,17 @@ import os
 import sys
 from typing import Any
 
+from mmengine.dataset import DefaultSampler
 from mmengine.hooks import Hook
 from mmengine.logging.logger import FilterDuplicateWarning
-from mmengine.runner import Runner
+from mmengine.runner import BaseLoop, Runner, TestLoop, ValLoop
+from mmpretrain.datasets.samplers import SequentialSampler
+from torch.utils import data
+
+from mmet.compat.distributed import let_static_graph_accumulate
+
+# Each stands for the whole dataset. Some pad it, and torch's plain one gives all of it to every rank.
+_WHOLE_SET = (DefaultSampler, SequentialSampler, data.DistributedSampler, data.SequentialSampler)
 
 
 def collect_in_memory(evaluator: Any) -> None:
@@ -19,8 +27,19 @@ def collect_in_memory(evaluator: Any) -> None:
             metric.collect_device = 'gpu'  # mmengine's name for all_gather_object, on any back end.
 
 
+def score_each_image_once(loop: BaseLoop) -> None:
+    """Deal the images to the ranks in turn, with no padding, and with none dropped for the sake of a full batch.
+
+    mmengine cuts the padding off the gathered results, which is right only for one order and one result an image.
+    """
+    batches = getattr(loop.dataloader, 'batch_sampler', None)
+    if type(loop) in (ValLoop, TestLoop) and type(batches) is data.BatchSampler and type(batches.sampler) in _WHOLE_SET:
+        batches.sampler = DefaultSampler(loop.dataloader.dataset, shuffle=False, seed=0, round_up=False)
+        batches.drop_last = False
+
+
 class RanksHook(Hook):
-    """Evaluates with no shared folder, and shows what the other ranks and their workers warn of in training."""
+    """Scores as one rank would, with no shared folder, and shows what the other ranks and their workers warn of."""
 
     priority = 'LOWEST'  # The warnings of the set-up are the same on every rank.
 
@@ -35,11 +54,14 @@ class RanksHook(Hook):
 
     def before_val(self, runner: Runner) -> None:
         collect_in_memory(runner.val_loop.evaluator)
+        score_each_image_once(runner.val_loop)
 
     def before_test(self, runner: Runner) -> None:
         collect_in_memory(runner.test_loop.evaluator)
+        score_each_image_once(runner.test_loop)
 
     def before_train(self, runner: Runner) -> None:
+        let_static_graph_accumulate(runner.model)
         if runner.rank == 0:
             return
         os.makedirs(runner.log_dir, exist_ok=True)

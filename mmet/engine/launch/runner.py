@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,8 @@ from mmengine.runner import Runner
 from mmengine.runner.checkpoint import _load_checkpoint_to_model
 
 from mmet.compat.distributed import selecting_no_gpu
-from mmet.config_tree import LOADERS
+from mmet.config_tree import LOADERS, type_name
+from mmet.cores_and_ranks import export_local_rank
 from mmet.engine.checkpoints.files import has_checkpoint
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
 from mmet.engine.checks import checking_first, explaining_mistakes
@@ -25,7 +27,9 @@ from mmet.engine.hooks.ranks import RanksHook
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.ema import install_ema
 from mmet.engine.optim.muon import MuonHook
+from mmet.errors import SetupError
 from mmet.weights import read_checkpoint
+from mmet.weights.loading import check_some_fit
 
 
 class PortableRunner(Runner):
@@ -67,9 +71,14 @@ class PortableRunner(Runner):
             super().dump_config()
 
     def load_checkpoint(self, filename: str, map_location: Any = 'cpu', strict: bool = False, **kwargs: Any) -> dict:
-        if '://' in str(filename):
-            return super().load_checkpoint(filename, map_location, strict, **kwargs)
-        checkpoint = read_checkpoint(filename)
+        fetched = '://' in str(filename)
+        checkpoint = (
+            super().load_checkpoint(filename, map_location, strict, **kwargs) if fetched else read_checkpoint(filename)
+        )
+        if 'revise_keys' not in kwargs:
+            check_some_fit(unwrap(self.model), checkpoint, filename)
+        if fetched:
+            return checkpoint
         self.call_hook('after_load_checkpoint', checkpoint=checkpoint)
         _load_checkpoint_to_model(unwrap(self.model), checkpoint, strict, **kwargs)
         self._has_loaded = True
@@ -80,6 +89,8 @@ class PortableRunner(Runner):
 def build_runner(cfg: Config) -> Runner:
     """Build the Runner of a config, with safe checkpoints and with the fallbacks for a machine without GPUs."""
     with explaining_mistakes(cfg):
+        refuse_sharding(cfg)
+        export_local_rank(cfg.get('launcher', 'none'))
         share_cores(cfg.get('model_core_share'))
         if (cfg.get('randomness') or {}).get('deterministic'):
             os.environ.setdefault('CUBLAS_WORKSPACE_CONFIG', ':4096:8')  # Or torch refuses every product on a GPU.
@@ -87,6 +98,19 @@ def build_runner(cfg: Config) -> Runner:
         fit_loaders(runner)
         equip(runner)
         return runner
+
+
+def refuse_sharding(cfg: Config) -> None:
+    """Refuse a model whose weights are spread over the ranks, since the first one saves and scores them alone."""
+    wrapper = ['model_wrapper_cfg'] if cfg.get('launcher', 'none') != 'none' else []
+    for key in ('strategy', 'optim_wrapper', *wrapper):
+        name = cfg.get(key) if isinstance(cfg.get(key), str) else type_name(cfg.get(key))
+        if re.search('FSDP|FullySharded|DeepSpeed|ColossalAI', name):
+            raise SetupError(
+                f'{key} is {name}, but mmet cannot save a model that is sharded among the ranks. Train with plain '
+                "DDP. To save memory, use --batch-size auto, --amp, the backbone's with_cp, or an optimizer of "
+                "type='ZeroRedundancyOptimizer'."
+            )
 
 
 def equip(runner: Runner) -> None:

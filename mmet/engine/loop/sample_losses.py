@@ -12,6 +12,7 @@ from mmengine.dist import all_gather_object
 
 from mmet.datasets.loading.sampler import Ticket
 from mmet.errors import SetupError
+from mmet.functional._tensors import send
 
 
 class SampleLosses:
@@ -32,7 +33,7 @@ class SampleLosses:
     def watching(self, ticket: Ticket) -> Iterator[None]:
         """Weight and record the loss of the micro-batch that is preprocessed and run inside."""
         device, count = self._preprocessor.device, len(ticket.indices)
-        weights = torch.from_numpy(ticket.loss_weights).to(device, non_blocking=True)
+        weights = send(torch.from_numpy(ticket.loss_weights), device)
         sources = torch.eye(count, device=device)  # Row i: the share of each sample in image i.
         augment = self._preprocessor.batch_augments
 

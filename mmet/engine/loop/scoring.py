@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from mmengine.hooks import EarlyStoppingHook, EMAHook, Hook
+from mmengine.hooks import EarlyStoppingHook, Hook
 from mmengine.runner import Runner
 
-from mmet.engine.checkpoints.best_scores import NO_EMA
+from mmet.engine.checkpoints.best_scores import NO_EMA, scores_an_average
 
 if TYPE_CHECKING:
     from .train_loop import CurriculumTrainLoop
@@ -24,7 +24,7 @@ class WithoutEMAHook(Hook):
         self._metrics: dict[str, Any] = {}
 
     def before_val_epoch(self, runner: Runner) -> None:
-        if any(isinstance(hook, EMAHook) and getattr(hook, 'evaluate_on_ema', True) for hook in runner.hooks):
+        if scores_an_average(runner):
             with _without_hooks(runner, Hook):
                 self._metrics = runner.val_loop.run()
 

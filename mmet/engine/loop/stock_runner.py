@@ -11,7 +11,7 @@ from mmet.config_tree import full_magnitude
 from mmet.engine.hooks.history import HistoryHook
 from mmet.engine.hooks.progress import ProgressHook
 from mmet.engine.hooks.scheduling import CurriculumParamSchedulerHook
-from mmet.engine.launch.runner import equip
+from mmet.engine.launch.runner import equip, refuse_sharding
 from mmet.engine.model_parts import unwrap
 from mmet.engine.optim.label_smoothing import install_label_smoothing
 from mmet.engine.optim.lean import LeanOptimizerHook
@@ -35,6 +35,7 @@ def find_scheduler_hook(runner: Runner) -> CurriculumParamSchedulerHook:
 
 def refuse_unsupported(runner: Runner) -> None:
     """Refuse what the loop would otherwise pass over in silence."""
+    refuse_sharding(runner.cfg)
     model = unwrap(runner.model)
     if isinstance(runner.optim_wrapper, OptimWrapperDict) or type(model).train_step is not BaseModel.train_step:
         raise SetupError(

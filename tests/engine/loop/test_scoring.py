@@ -68,6 +68,13 @@ def test_a_best_metric_that_the_run_lacks_is_named(tmp_path):
         train(tmp_path, default_hooks__checkpoint__save_best='accuracy/top5')
 
 
+def test_the_best_checkpoint_has_no_average_if_none_was_scored(tmp_path):
+    hook = dict(type='EMAHook', momentum=1e-3, evaluate_on_ema=False, evaluate_on_origin=True)
+    runner = train(tmp_path, custom_hooks=[hook], default_hooks__checkpoint__save_best='auto', train_cfg__max_epochs=1)
+    (best,) = tmp_path.glob('best_*')
+    assert torch.equal(load(best)['state_dict']['head.fc.weight'], runner.model.head.fc.weight)
+
+
 def test_with_an_ema_both_sets_of_weights_are_scored_and_kept(tmp_path):
     options = dict(
         val_evaluator=dict(_delete_=True, type='Confidence'),

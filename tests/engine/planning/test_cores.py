@@ -29,6 +29,16 @@ def node(monkeypatch, tmp_path):
         (64, 64, dict(LOCAL_WORLD_SIZE=8), '2400000 100000', 3),
         (64, 64, dict(SLURM_CPUS_PER_TASK=5), None, 5),
         (40, 40, dict(SLURM_CPUS_PER_TASK=40, LOCAL_WORLD_SIZE=8), None, 5),
+        # torchrun in a batch script of eight tasks, in salloc's shell, and as one of two tasks of srun.
+        (64, 64, dict(SLURM_CPUS_PER_TASK=8, SLURM_CPUS_ON_NODE=64, LOCAL_WORLD_SIZE=8), None, 8),
+        (
+            64,
+            64,
+            dict(SLURM_CPUS_PER_TASK=8, SLURM_CPUS_ON_NODE=32, SLURM_STEP_ID=2**32 - 6, LOCAL_WORLD_SIZE=8),
+            None,
+            4,
+        ),
+        (64, 64, dict(SLURM_CPUS_PER_TASK=32, SLURM_CPUS_ON_NODE=64, SLURM_STEP_ID=0, LOCAL_WORLD_SIZE=4), None, 8),
         (64, 64, dict(OMPI_COMM_WORLD_LOCAL_SIZE=4), None, 16),
         (2, 2, dict(LOCAL_WORLD_SIZE=8), None, 1),
     ],

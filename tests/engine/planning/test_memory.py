@@ -19,18 +19,19 @@ BIG_BATCH = dict(train_dataloader__batch_size=16, train_cfg__total_batch_size=16
 class HungryNet(TinyNet):
     """Runs out of memory in the backward pass, on more pixels than ``images`` of the final size have."""
 
-    def __init__(self, images, **kwargs):
+    def __init__(self, images, message=None, **kwargs):
         super().__init__(**kwargs)
-        self.pixels = images * 24 * 24
+        self.pixels, self.message, self.most = images * 24 * 24, message, 0
 
     def forward(self, x):
         (features,) = super().forward(x)
+        self.most = max(self.most, len(x))
         if features.requires_grad and x[:, 0].numel() > self.pixels:
             features.register_hook(self.overflow)
         return (features,)
 
     def overflow(self, grad):
-        raise torch.cuda.OutOfMemoryError('out of memory')
+        raise RuntimeError(self.message) if self.message else torch.cuda.OutOfMemoryError('out of memory')
 
 
 @pytest.fixture
@@ -63,6 +64,19 @@ def test_the_largest_batch_that_fits_is_taken_on_request_and_the_total_stays(tmp
         (16, 16),
         (24, 8),
     }
+
+
+def test_the_search_goes_up_from_the_configs_batch_and_understands_cudnn(tmp_path, like_a_gpu):
+    backbone = dict(
+        type='HungryNet', images=20, message='FIND was unable to find an engine to execute this computation'
+    )
+    options = dict(train_cfg__curriculum='baseline', train_cfg__max_epochs=1, train_cfg__total_batch_size=256)
+    options.update(model__backbone=backbone, train_dataloader__dataset__length=256, train_cfg__fit_batch_size=True)
+    runner = train(tmp_path, **options)
+    assert (len(recorded(runner).steps[0]['paths']), runner.model.backbone.most) == (20, 32)
+    backbone['message'] = 'a fault of another kind'
+    with pytest.raises(RuntimeError, match='another kind'):
+        train(tmp_path / 'other', **options)
 
 
 def test_the_trial_disturbs_no_weight_statistic_or_seed(tmp_path, request):
