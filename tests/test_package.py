@@ -33,7 +33,7 @@ LAYERS = {
         {'checkpoints'},
         {'hooks'},
         {'optim'},
-        {'model_parts'},
+        {'model_parts', 'val_set'},
     ],
     'mmet.datasets': [{'__init__'}, {'loading'}, {'transforms'}, {'packs'}, {'sources'}, {'decoding'}],
 }

@@ -49,10 +49,15 @@ def summarize(runs: Sequence[Run]) -> list[Summary]:
             run.name,
             final=run.points[-1],
             best=max(run.points, key=lambda point: point.accuracy),
-            match=next((point for point in run.points if point.accuracy >= target), None),
+            match=next((point for point in run.points if point.accuracy >= target and _alike(run, runs[0])), None),
         )
         for run in runs
     ]
+
+
+def _alike(run: Run, other: Run) -> bool:
+    """Whether the two may have been scored on the same images."""
+    return run.val_set == other.val_set or None in (run.val_set, other.val_set)
 
 
 def format_report(runs: Sequence[Run]) -> str:
@@ -76,7 +81,10 @@ def format_report(runs: Sequence[Run]) -> str:
         ]
         for row in summaries
     ]
-    return f'{format_table(header, rows)}\nMetric: {runs[0].metric}. Compute is in equivalent epochs.'
+    lines = [format_table(header, rows), f'Metric: {runs[0].metric}. Compute is in equivalent epochs.']
+    if others := ', '.join(run.name for run in runs if not _alike(run, runs[0])):
+        lines.append(f'Validated on other images than {runs[0].name}, so the scores do not compare: {others}.')
+    return '\n'.join(lines)
 
 
 def write_report(runs: Sequence[Run], out_dir: str | Path, title: str | None = None) -> Path:

@@ -38,11 +38,12 @@ class Point:
 
 @dataclass(frozen=True)
 class Run:
-    """The validations of one run, in order. There is at least one."""
+    """The validations of one run, in order. There is at least one. ``val_set`` is the fingerprint of their images."""
 
     name: str
     points: tuple[Point, ...]
     metric: str = TOP1
+    val_set: str | None = None
 
 
 def read_run(work_dir: str | Path, name: str | None = None, metric: str | None = None) -> Run:
@@ -69,14 +70,15 @@ def read_run(work_dir: str | Path, name: str | None = None, metric: str | None =
         metric = choose_metric(records[-1]['metrics'], metric)
     except SetupError as error:
         raise SetupError(f'{work_dir}: {error}') from None
+    val_set = records[-1].get('val_set')
     points = tuple(
         Point(row['wall_time'], row['compute'], row.get('size'), row['metrics'][metric], row.get('epoch'))
         for row in records
-        if math.isfinite(row['metrics'].get(metric, math.nan))
+        if math.isfinite(row['metrics'].get(metric, math.nan)) and row.get('val_set', val_set) == val_set
     )
     if not points:
         raise SetupError(f'{work_dir}: no validation has a finite {metric!r}.')
-    return Run(printable(name or name_runs([work_dir])[0]), points, metric)
+    return Run(printable(name or name_runs([work_dir])[0]), points, metric, val_set)
 
 
 def name_runs(work_dirs: Sequence[str | Path]) -> list[str]:

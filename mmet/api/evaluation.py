@@ -7,23 +7,25 @@ import sys
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import mmengine
 from mmengine.evaluator import DumpResults
 
 from mmet.engine.checkpoints.best import resolve_checkpoint
-from mmet.engine.checkpoints.tested_weights import load_for_test
+from mmet.engine.checkpoints.run_dir import RunDir
+from mmet.engine.checkpoints.tested_weights import find_source, load_for_test
 from mmet.engine.config.flags import Flags
 from mmet.engine.config.prepare import prepare
+from mmet.engine.config.saved_flags import saved_flags
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
-from mmet.errors import CheckpointError, SetupError
-from mmet.inference import trained_data
+from mmet.errors import SetupError
+from mmet.inference.class_matching import match_classes
 from mmet.inference.confusion import add_class_report
 from mmet.inference.saved_config import config_beside
 from mmet.terminal.logs import routed_logs
 from mmet.weights.reading import read_outline
+from mmet.weights.sources import is_hub_folder
 
 
 def evaluate(flags: Flags, checkpoint: str | None, ema: bool, out: str | None, out_item: str | None) -> None:
@@ -32,21 +34,18 @@ def evaluate(flags: Flags, checkpoint: str | None, ema: bool, out: str | None, o
     if checkpoint is None:
         checkpoint = str(flags.config)
         flags = replace(flags, config=_config_of_run(checkpoint, ema))
-    meta = _meta_of(checkpoint, ema)
-    if flags.val_split is None:
-        flags = replace(flags, val_split=trained_data.run_split(meta, flags.data_root))
-    run_dir = Path(checkpoint).expanduser()
-    if not flags.work_dir and run_dir.is_dir() and os.access(run_dir, os.W_OK):
-        flags = replace(flags, work_dir=run_dir / 'test')
-    cfg, _ = prepare(flags, 'test')
-    if flags.data_root and not flags.val_split:
-        trained_data.prefer_own_val(cfg.test_dataloader)
+    source = find_source(checkpoint, ema)
+    meta, folder = read_outline(source.file).get('meta'), Path(checkpoint).expanduser()
+    if not flags.work_dir and folder.is_dir() and not is_hub_folder(folder) and os.access(folder, os.W_OK):
+        flags = replace(flags, work_dir=folder / 'test')
+    flags = replace(flags, size=flags.size or saved_flags(RunDir(source.file.parent).run).size)
     screen = routed_logs(lambda screen, record: screen.emit(record), flags.verbose)
     with isolated_run(), screen if sys.stdout.isatty() else nullcontext():
+        cfg, _ = prepare(flags, 'test', earlier=meta if isinstance(meta, dict) else None, tested=source)
         runner = build_runner(cfg)
-        load_for_test(runner, checkpoint, ema)
-        for warning in trained_data.differences(meta, cfg.test_dataloader, runner.test_evaluator.dataset_meta):
-            runner.logger.warning(warning)
+        load_for_test(runner, source.name, ema)
+        match_classes(runner, meta)
+        runner.logger.info(f'Scoring {len(runner.test_dataloader.dataset):,} images.')
         add_class_report(runner)
         if out and out_item != 'metrics':
             runner.test_evaluator.metrics.append(DumpResults(out_file_path=out))
@@ -63,13 +62,6 @@ def _config_of_run(checkpoint: str, ema: bool) -> Path:
     if config is None:
         raise SetupError(f'The config of its run is not beside {path}. Name it: mmet test CONFIG {checkpoint}')
     return config
-
-
-def _meta_of(checkpoint: str, ema: bool) -> Any:
-    try:
-        return read_outline(resolve_checkpoint(checkpoint, ema)).get('meta')
-    except CheckpointError:
-        return None  # Loading it says so, after any fault in the config and the flags.
 
 
 def _check_output(out: str | None, out_item: str | None) -> None:

@@ -33,6 +33,7 @@ def train(config: str | os.PathLike, **flags: Any) -> TrainResult:
     Keyword Args:
         data_root: A folder of images, or a pack.
         val_split: The share of each class to validate on, if the data has no validation set.
+        label_column: The column of a label table that holds the class.
         epochs: The budget. The LR schedule is stretched over it.
         hours: The budget on the clock, in place of ``epochs``.
         batch_size: The images that one device takes at a time, or ``'auto'`` for the most that fit.
@@ -40,7 +41,7 @@ def train(config: str | os.PathLike, **flags: Any) -> TrainResult:
         optimizer: ``'muon'``, in place of the config's.
         size: The short side to train and test at.
         seed: The seed of all that is random.
-        pretrained: A checkpoint or a work directory, whose backbone to start from.
+        pretrained: A file, a work directory, a URL, or a hub folder or name, whose backbone to start from.
         extend: More epochs for the finished run in the work directory.
         resume: True to go on from the work directory's newest checkpoint, or a checkpoint.
         work_dir: Default: ``work_dirs/<config folder>/<config name>``.

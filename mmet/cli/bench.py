@@ -15,6 +15,7 @@ from .train import add_run_arguments, command_age
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
+    options.add_input_arguments(parser)
     add_run_arguments(parser)
     parser.add_argument('--world-size', type=int, metavar='W', help='forecast for W ranks, on nodes like this one')
     parser.add_argument('--seconds', type=float, default=40, metavar='S', help='how long to measure (default: 40)')

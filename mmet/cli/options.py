@@ -35,6 +35,16 @@ def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--val-split', type=float, metavar='SHARE', help='validate on this share of each class')
 
 
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say what the model is shown."""
+    parser.add_argument(
+        '--label-column',
+        metavar='NAME',
+        help='the column of a label table that holds the class; "folders" takes the class folders in its place',
+    )
+    parser.add_argument('--size', type=int, metavar='N', help='the final size: the short side to train and test at')
+
+
 def add_launch_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of a command that builds a Runner. `apply_launch_arguments` applies them."""
     parser.add_argument('--work-dir', metavar='DIR', help='default: work_dirs/<config folder>/<config name>')

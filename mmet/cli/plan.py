@@ -13,6 +13,7 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
+    options.add_input_arguments(parser)
     parser.add_argument('--dataset-size', type=_count, metavar='N', help='the training images; then no data is read')
     parser.add_argument('--world-size', type=int, default=1, metavar='W', help='the number of ranks (default: 1)')
     parser.add_argument('--json', action='store_true', help='print JSON instead of a table')

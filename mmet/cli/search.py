@@ -13,6 +13,7 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
+    options.add_input_arguments(parser)
     options.add_launch_arguments(parser)
     add = parser.add_argument_group('search').add_argument
     add('--algorithm', choices=['sequential', 'greedy'], default='sequential', help='default: %(default)s')
@@ -39,7 +40,8 @@ def run(args: argparse.Namespace) -> None:
     from mmet.search.results import CONFIG_NAME, format_result
 
     settings = SearchSettings(**{field.name: getattr(args, field.name) for field in fields(SearchSettings)})
-    cfg, _ = prepare(Flags.among({**vars(args), 'fast': False}), 'read')  # That needs the curriculum first.
+    # --fast needs the curriculum first. With `earlier`, the sides of --val-split are those that stored searches have.
+    cfg, _ = prepare(Flags.among({**vars(args), 'fast': False}), 'read', earlier={})
     work_dir = cfg.work_dir if args.work_dir else f'{cfg.work_dir.rstrip("/")}_{args.algorithm}_search'
     say = master_only(partial(print, flush=True))
     is_shipped = find_config(args.config).resolve().is_relative_to(configs_dir().resolve())

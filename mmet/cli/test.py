@@ -9,6 +9,7 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
+    options.add_input_arguments(parser)
     checkpoint = parser.add_argument(
         'checkpoint',
         help="a checkpoint, or a work directory for its best one; given alone, it is tested with its run's config",

@@ -14,11 +14,17 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
+    options.add_input_arguments(parser)
     add_run_arguments(parser)
     parser.add_argument('--hours', type=float, metavar='H', help='the budget on the clock, in place of --epochs')
     parser.add_argument('--lr', type=float, help='the peak learning rate')
     parser.add_argument('--seed', type=int, metavar='N', help='the seed of all that is random')
-    parser.add_argument('--pretrained', metavar='CHECKPOINT', help='start from this backbone, with a new head')
+    parser.add_argument(
+        '--pretrained',
+        metavar='WEIGHTS',
+        help='start from this backbone, with a new head: a file, a work directory, a URL, or a hub folder '
+        'or name such as timm/resnet50.a1_in1k',
+    )
     parser.add_argument('--extend', type=float, metavar='EPOCHS', help='train a finished run on, at the final size')
     parser.add_argument(
         '--resume',
@@ -50,7 +56,6 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         choices=['muon'],
         help='train the hidden matrices with Muon and the rest with AdamW, at an LR that is chosen and printed',
     )
-    parser.add_argument('--size', type=int, metavar='N', help='the final size: the short side to train and test at')
     parser.add_argument('--no-validate', action='store_true', default=None, help='do not validate during training')
 
 

@@ -29,6 +29,7 @@ class _Candidate:
         is_final: Whether it was saved at the final size.
         has_ema: Whether its ``state_dict`` is an average.
         merits: Its score by each metric that is known for it, negated where less is better.
+        val_set: The fingerprint of the images that it was scored on, if it has one.
     """
 
     path: Path
@@ -37,6 +38,7 @@ class _Candidate:
     is_final: bool
     has_ema: bool
     merits: dict[str, float]
+    val_set: str | None
 
 
 def resolve_checkpoint(path: str | os.PathLike, ema: bool = True) -> Path:
@@ -52,7 +54,8 @@ def resolve_checkpoint(path: str | os.PathLike, ema: bool = True) -> Path:
 def best_checkpoint(work_dir: str | os.PathLike, ema: bool = True) -> Path:
     """The checkpoint with the best score at the final size, of a run and its extensions.
 
-    Without scores it is the last one at the final size, and before that size the last one of all.
+    Only scores on the newest validation set count. Without scores it is the last one at the final size, and before
+    that size the last one of all.
 
     Args:
         work_dir: The run's work directory.
@@ -68,6 +71,8 @@ def best_checkpoint(work_dir: str | os.PathLike, ema: bool = True) -> Path:
     final = [candidate for candidate in found if candidate.is_final]
     if not final:
         return max(found, key=lambda candidate: candidate.position).path
+    newest = max(final, key=lambda candidate: candidate.position)
+    final = [candidate for candidate in final if candidate.val_set == newest.val_set]
     kept = [candidate for candidate in final if candidate.is_best and (ema or not candidate.has_ema)]
     metric = min((name for candidate in kept or final for name in candidate.merits), default='')
 
@@ -119,7 +124,8 @@ def _candidate(
     merits = {}
     if isinstance(value, (int, float)) and value == value and rule in ('greater', 'less'):
         merits[metric] = value if rule == 'greater' else -value
-    return _Candidate(path, is_best, (extension, step), is_final_size(outline['meta']), has_ema, merits)
+    val_set = entry_at(outline, 'meta', 'mmet', 'card', 'val_set')
+    return _Candidate(path, is_best, (extension, step), is_final_size(outline['meta']), has_ema, merits, val_set)
 
 
 def _rule(metric: str) -> str | None:

@@ -2,8 +2,9 @@
 
 ``model`` is the model's config with its data preprocessor, ``pipeline`` the steps from a file to the model's input,
 and ``classes`` and ``class_words`` name the outputs. ``final_size`` is the run's, and so are ``val_split`` and
-``data_root`` if it held out a share of its data. Where there is no model or pipeline to describe, the card has a
-``problem`` in their place.
+``data_root`` if it held out a share of its data, and its readers' ``label_column`` and ``keep_variants``. ``val_set`` is
+the fingerprint of what it validated on. Where there is no model or pipeline to describe, the card has a ``problem`` in
+their place.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from mmengine.runner import Runner
 from mmpretrain.registry import MODELS, TRANSFORMS
 
 from mmet.config_tree import dicts_in, source_datasets, type_name
+from mmet.engine.val_set import val_set_of
 
 FORMAT_VERSION = 1
 
@@ -40,7 +42,8 @@ _DECODERS = dict(CIFAR10=_AS_CIFAR, CIFAR100=_AS_CIFAR, MNIST=_AS_MNIST, Fashion
 def make_card(runner: Runner) -> dict[str, Any]:
     """Describe the model that ``runner`` trains. This never fails, since it must not cost a checkpoint."""
     try:
-        return card_of(runner.cfg, getattr(runner.train_dataloader.dataset, 'metainfo', None))
+        metainfo = getattr(runner.train_dataloader.dataset, 'metainfo', None)
+        return dict(card_of(runner.cfg, metainfo), val_set=val_set_of(runner))
     except Exception as error:
         return dict(format_version=FORMAT_VERSION, problem=f'describing it failed ({error!r})')
 
@@ -50,6 +53,7 @@ def card_of(cfg: Config | dict[str, Any], metainfo: Mapping[str, Any] | None) ->
     card: dict[str, Any] = dict(format_version=FORMAT_VERSION, **class_names(metainfo))
     try:
         for dataset in dicts_in(cfg.get('train_dataloader')):
+            card.update({key: dataset[key] for key in ('label_column', 'keep_variants') if dataset.get(key)})
             if dataset.get('val_split'):
                 card.update(val_split=float(dataset['val_split']), data_root=real_root(dataset))
         loop = cfg.get('train_cfg')

@@ -87,6 +87,11 @@ class RunDir:
         """The files that may be the config that the Runner saved."""
         return sorted(self.path.glob('*.py'))
 
+    @property
+    def run(self) -> RunDir:
+        """The directory of the run that this one extends, or else this one."""
+        return RunDir(self.path.parent) if _EXTENSION.fullmatch(self.path.name) else self
+
     def extension(self, number: int) -> RunDir:
         """The directory of the run's extension ``number``; for 0, its own."""
         return RunDir(self.path / f'extend_{number}') if number else self

@@ -8,6 +8,7 @@ from typing import Any
 from mmengine.runner import Runner
 
 from mmet.curriculum import Plan
+from mmet.engine.val_set import val_set_of
 from mmet.errors import CheckpointError
 from mmet.weights.reading import entry_at
 
@@ -45,14 +46,20 @@ def check_same_run(saved: dict[str, Any], current: dict[str, Any]) -> None:
     raise CheckpointError(f'Cannot resume, since the run has changed: {"; ".join(changes)}. {advice}')
 
 
-def check_same_classes(runner: Runner, checkpoint: dict[str, Any]) -> None:
-    """Refuse to go on from a checkpoint whose labels mean other classes than those of the runner's data."""
+def check_same_data(runner: Runner, checkpoint: dict[str, Any]) -> None:
+    """Refuse to go on from a checkpoint whose labels mean other classes, and warn of another validation set."""
+    scored_on, now = entry_at(checkpoint, 'meta', 'mmet', 'card', 'val_set'), val_set_of(runner)
+    if scored_on and now and scored_on != now and runner.rank == 0:
+        runner.logger.warning(
+            'The validation set has changed since the checkpoint was saved. Scores on different images are not '
+            'compared, so the best checkpoint is chosen among those from here on.'
+        )
     old = entry_at(checkpoint, 'meta', 'dataset_meta', 'classes')
     new = (getattr(runner.train_dataloader.dataset, 'metainfo', None) or {}).get('classes')
     if not old or new is None or list(old) == list(new):
         return
-    label, was, now = next((at, *pair) for at, pair in enumerate(zip_longest(old, new)) if pair[0] != pair[1])
+    label, was, name = next((at, *pair) for at, pair in enumerate(zip_longest(old, new)) if pair[0] != pair[1])
     raise CheckpointError(
         f'Cannot go on from {runner._load_from}, since the classes differ: label {label} was {was!r} and is now '
-        f"{now!r}. Give the run's own data, or start a new run from its weights with --pretrained."
+        f"{name!r}. Give the run's own data, or start a new run from its weights with --pretrained."
     )

@@ -13,7 +13,7 @@ from mmengine.runner import Runner
 from mmet.config_tree import find_parts, has_curriculum
 from mmet.engine.checkpoints.best_scores import drop_average
 from mmet.engine.checkpoints.run_dir import RunDir
-from mmet.engine.checkpoints.same_run import check_same_classes
+from mmet.engine.checkpoints.same_run import check_same_data
 from mmet.engine.finetune.settings import drop_head_solving
 from mmet.engine.model_parts import unwrap
 from mmet.errors import SetupError
@@ -75,7 +75,7 @@ class TrainedWeightsHook(Hook):
 
     def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         if not runner._resume:
-            check_same_classes(runner, checkpoint)
+            check_same_data(runner, checkpoint)
             advice = "To extend it, give the run's own config and data; or start a new run from it with --pretrained."
             load_whole(unwrap(runner.model), checkpoint, runner._load_from, ema=False, advice=advice)
             drop_average(checkpoint)

@@ -37,6 +37,7 @@ class Flags:
     config: str | os.PathLike | None = None
     data_root: str | os.PathLike | None = field(default=None, metadata=KEPT)
     val_split: float | None = field(default=None, metadata=FIXED)
+    label_column: str | None = field(default=None, metadata=KEPT)
     curriculum: str | None = field(default=None, metadata=KEPT)
     fast: bool | None = field(default=None, metadata=KEPT)
     cfg_options: Mapping[str, Any] | None = field(default=None, metadata=KEPT)

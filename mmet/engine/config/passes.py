@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 from mmengine.config import Config
+from mmengine.logging import print_log
 
 from mmet.cores_and_ranks import is_first_rank
 from mmet.engine.checks import explaining_mistakes
@@ -20,13 +22,14 @@ from .batch_size import set_batch_size
 from .budget import set_epochs
 from .cfg_options import apply_early_options, misspelt_settings
 from .channels import fit_channels
-from .data_root import resolve_num_classes, use_data_root
+from .data_root import resolve_num_classes
 from .evaluation import draw_predictions, use_test_loop
 from .extension import use_extension
 from .flags import Flags
 from .lr import scale_lr_with_batch, set_lr
 from .optimizer import use_optimizer
-from .pretrained import use_pretrained
+from .pretrained import WARNING, fit_to_tested, pretrained_of, use_pretrained
+from .run_data import use_run_data
 from .runtime import drop_validation, set_first_weights, set_launch, set_seed
 from .size import set_size
 from .start import Start
@@ -40,6 +43,8 @@ FitHours = Callable[[Config, Flags], Iterable[str]]
 
 #: The headings of sentences that stand alone, and of those that only ``--verbose`` shows.
 ALONE, QUIET = '', 'The flags set'
+_NORMALISATION = ('data_preprocessor.mean', 'data_preprocessor.std')
+_PREPROCESSING = (*_NORMALISATION, 'pipeline')
 
 
 class Pass(NamedTuple):
@@ -64,9 +69,9 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
         warnings, arguments = apply_early_options(cfg, flags.options, hold_loop=flags.curriculum is not None)
         yield 'Warning', [*warnings, *(misspelt_settings(cfg) if flags.config else ())]
         written = dict(cfg.get('train_cfg') or {})  # The loop that the schedulers were written for.
-        moves_data, curriculum = flags.data_root is not None or flags.val_split is not None, flags.curriculum
+        curriculum = flags.curriculum
         passes = [
-            Pass(moves_data, 'Data', lambda _: use_data_root(cfg, flags.data_root, flags.val_split)),
+            Pass(True, 'Data', lambda _: use_run_data(cfg, start, for_test=purpose == 'test')),
             Pass(curriculum, f'--curriculum {curriculum} changed', lambda name: use_curriculum(cfg, name, arguments)),
             Pass(flags.fast, '--fast changed', lambda _: use_fast_path(cfg)),
             Pass(curriculum, 'For its input', lambda name: fit_input_path(cfg, name, written, bool(flags.fast))),
@@ -74,6 +79,7 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
             Pass(True, 'For the one-channel model', lambda _: fit_channels(cfg)),
             Pass(True, 'For the number of classes', lambda _: resolve_num_classes(cfg)),
             Pass(purpose == 'test', QUIET, lambda _: use_test_loop(cfg, flags.amp)),
+            Pass(start.tested, ALONE, lambda source: fit_to_tested(cfg, source, _sets(flags, *_PREPROCESSING))),
             Pass(flags.show or flags.show_dir, QUIET, lambda _: draw_predictions(cfg, flags)),
             Pass(flags.tta, QUIET, lambda _: enable_tta(cfg)),
             Pass(start.root, QUIET, lambda root: set_launch(cfg, flags, root.path)),
@@ -81,7 +87,7 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
             Pass(flags.no_validate, QUIET, lambda _: drop_validation(cfg)),
             Pass(trains and flags.amp, QUIET, lambda _: use_amp(cfg)),
             Pass(flags.seed, QUIET, lambda seed: set_seed(cfg, seed)),
-            Pass(flags.pretrained, ALONE, lambda weights: use_pretrained(cfg, weights)),
+            Pass(trains or flags.pretrained, ALONE, lambda _: _use_pretrained(cfg, flags)),
             Pass(flags.auto_scale_lr, QUIET, lambda _: scale_lr_with_batch(cfg)),
             Pass(flags.optimizer, ALONE, lambda name: use_optimizer(cfg, name)),
             Pass(flags.batch_size, QUIET, lambda size: set_batch_size(cfg, size)),
@@ -98,12 +104,25 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
 def show_changes(changes: Changes, flags: Flags) -> None:
     """Make the passes, and print what they say on the first rank."""
     for heading, sentences in changes:
-        if not sentences or not is_first_rank() or (heading == QUIET and not flags.verbose):
+        if not is_first_rank():
             continue
-        if heading == ALONE:
-            print(*sentences, sep='\n', flush=True)
-        else:
-            print(f'{heading}:', *sentences, sep='\n  - ', file=sys.stderr)
+        news = [line for line in sentences if not line.startswith(WARNING)]
+        if news and heading == ALONE:
+            print(*news, sep='\n', flush=True)
+        elif news and (heading != QUIET or flags.verbose):
+            print(f'{heading}:', *news, sep='\n  - ', file=sys.stderr)
+        for warning in (line for line in sentences if line not in news):
+            print_log(warning.removeprefix(WARNING), 'current', logging.WARNING)
+
+
+def _use_pretrained(cfg: Config, flags: Flags) -> list[str]:
+    changes = use_pretrained(cfg, flags.pretrained, _sets(flags, *_NORMALISATION))
+    flags.pretrained = pretrained_of(cfg)  # For the record: it has the revision.
+    return changes
+
+
+def _sets(flags: Flags, *entries: str) -> bool:
+    return any(entry in key for key in flags.options for entry in entries)
 
 
 def _set_budget(cfg: Config, start: Start, written: dict[str, Any], arguments: dict[str, Any]) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from mmengine.config import Config
 
@@ -15,13 +16,16 @@ from .reading import default_work_dir, read_config_file
 from .start import Start, decide
 
 
-def prepare(flags: Flags, purpose: Purpose, fit_hours: FitHours | None = None) -> tuple[Config, Start]:
-    """Return the config, ready for `build_runner`, and how its run starts. Nothing is written."""
+def prepare(flags: Flags, purpose: Purpose, fit_hours: FitHours | None = None, **known: Any) -> tuple[Config, Start]:
+    """Return the config, ready for `build_runner`, and how its run starts. Nothing is written.
+
+    A command that does not train has nothing to decide, and gives what it knows of its `Start` in ``known``.
+    """
     flags.check_conflicts()
     cfg = read_config_file(flags.config)
     root = RunDir(work_dir_of(cfg, flags))
     with explaining_mistakes(cfg):
-        start = decide(flags, cfg, root) if purpose == 'train' else Start(flags, root)
+        start = decide(flags, cfg, root) if purpose == 'train' else Start(flags, root, **known)
     show_changes(apply_passes(cfg, start, purpose, fit_hours), flags)
     return cfg, start
 

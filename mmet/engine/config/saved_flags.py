@@ -6,12 +6,12 @@ import ast
 import os
 import shlex
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 from mmet.engine.checkpoints import record
 from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.errors import SetupError
+from mmet.weights.sources import same_weights
 
 from .flags import FIXED, KEPT, SAME_AS, Flags, flag_name
 
@@ -25,10 +25,7 @@ _OF_THE_LAUNCH = (
 def as_recorded(flags: Flags) -> dict[str, Any]:
     """The flags that a run keeps, as JSON holds them."""
     values = {name: getattr(flags, name) for name in Flags.named(FIXED, KEPT)}
-    for name in ('data_root', 'pretrained'):
-        if values[name] is not None:
-            path = os.path.expanduser(values[name])
-            values[name] = os.path.abspath(path) if os.path.exists(path) else path
+    values['data_root'] = flags.data_root and os.path.abspath(os.path.expanduser(flags.data_root))
     values['val_split'] = flags.val_split and float(flags.val_split)
     # As Python, since JSON would turn a tuple into a list.
     options = {key: repr(value) for key, value in flags.options.items() if key.split('.')[0] not in _OF_THE_LAUNCH}
@@ -48,6 +45,7 @@ def saved_flags(run: RunDir) -> Flags:
 def with_saved(given: Flags, saved: Flags) -> Flags:
     """``given``, with the saved value of each flag and option that it leaves out."""
     values = {name: getattr(saved, name) for name in Flags.named(FIXED, KEPT) if getattr(given, name) is None}
+    values['pretrained'] = saved.pretrained or given.pretrained  # That has the revision.
     options = dict(saved.options)
     for name, keys in SAME_AS.items():  # Of a flag and the option for the same thing, that which is given now counts.
         for key in keys:
@@ -64,8 +62,7 @@ def differences(given: Flags, saved: Flags, configured: Mapping[str, Any]) -> It
     for name in Flags.named(FIXED):
         new, old = getattr(given, name), getattr(saved, name)
         old = configured.get(name) if old is None else old
-        # The weights may have moved since: they are not read again.
-        same = Path(new or '').name == Path(old or '').name if name == 'pretrained' else new == old
+        same = same_weights(new, old) if name == 'pretrained' and new and old else new == old
         if new is not None and not same:
             yield f'{flag_name(name)} was {"not given" if old is None else _typed(old)} and is now {_typed(new)}'
 

@@ -10,7 +10,7 @@ from mmengine.config import Config
 from mmet.config_tree import LOADERS, datasets_of, dicts_in, has_curriculum, type_name
 from mmet.errors import SetupError
 
-from .adapt.pipeline import _SIZE_ARGUMENTS, find_final_size, last_resize
+from .adapt.pipeline import SIZE_ARGUMENTS, find_final_size, last_resize
 
 
 def set_size(cfg: Config, size: int) -> Iterator[str]:
@@ -40,11 +40,11 @@ def _size_keys(step: dict[str, Any]) -> list[str]:
     name = type_name(step)
     if name == 'ResizeEdge':
         return ['scale']
-    if name not in _SIZE_ARGUMENTS:
+    if name not in SIZE_ARGUMENTS:
         return []
     # Albumentations' RandomResizedCrop has the size under other names, and a range of areas as its `scale`.
     foreign = [key for key in ('height', 'width', 'size') if key in step]
-    return [*(foreign or [_SIZE_ARGUMENTS[name]]), 'final_size', 'crop_padding']
+    return [*(foreign or [SIZE_ARGUMENTS[name]]), 'final_size', 'crop_padding']
 
 
 def _short_side(size: Any) -> int:

@@ -14,6 +14,7 @@ from mmet.engine.checkpoints.record import RunRecord
 from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.errors import CheckpointError, SetupError
 from mmet.weights.reading import entry_at, read_outline
+from mmet.weights.sources import Source
 
 from .flags import FIXED, Flags
 from .lr import configured_lr
@@ -49,7 +50,8 @@ class Start:
         resume: The value of the config's ``resume``.
         load_from: And that of its ``load_from``.
         extension: The extension that is to train, if one is.
-        earlier: The ``meta`` of a checkpoint of the run; None for a new run.
+        earlier: The ``meta`` of a checkpoint of the run, or of the one to test; None for a new run.
+        tested: The weights to test.
         finished: Whether there is nothing left to train.
         notes: What to tell the user of the decision.
     """
@@ -60,6 +62,7 @@ class Start:
     load_from: str | None = None
     extension: Extension | None = None
     earlier: dict[str, Any] | None = None
+    tested: Source | None = None
     finished: bool = False
     notes: tuple[str, ...] = ()
 

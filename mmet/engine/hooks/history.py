@@ -11,6 +11,7 @@ from mmengine.dist import master_only
 from mmengine.hooks import Hook
 from mmengine.runner import Runner
 
+from mmet.engine.val_set import val_set_of
 from mmet.errors import SetupError
 from mmet.files import atomic_write
 
@@ -43,6 +44,7 @@ class HistoryHook(Hook):
             epoch=loop.epoch,
             step=loop.iter,
             **loop.spent(),
+            val_set=val_set_of(runner),
             metrics={name: float(value) for name, value in (metrics or {}).items() if isinstance(value, Real)},
         )
         _append(self._records, record)

@@ -17,7 +17,7 @@ Transform = dict[str, Any]
 SHRINKERS = ('LanczosLowFreqResize', 'LowFreqCrop', 'PlainDownsample')
 FAST_LOADER = 'LoadLowFreqResizedCrop'
 #: The argument that gives the size of a transform's output.
-_SIZE_ARGUMENTS = {
+SIZE_ARGUMENTS = {
     **dict.fromkeys(('RandomResizedCrop', 'EfficientNetRandomCrop', 'LoadResizedCrop', 'Resize'), 'scale'),
     **dict.fromkeys(('RandomCrop', 'CenterCrop', 'EfficientNetCenterCrop'), 'crop_size'),
     **dict.fromkeys(('MAERandomResizedCrop', 'Pad', FAST_LOADER, *SHRINKERS), 'size'),
@@ -199,11 +199,11 @@ def last_resize(pipeline: list[Transform]) -> tuple[int, tuple[int, int] | None]
 
 def _fixed_shape(step: Transform) -> tuple[int, int] | None:
     name = type_name(step)
-    if name not in _SIZE_ARGUMENTS or step.get('keep_ratio'):
+    if name not in SIZE_ARGUMENTS or step.get('keep_ratio'):
         return None
     if step.get('height') and step.get('width'):  # Inside Albumentations.
         return step['height'], step['width']
-    size = step.get(_SIZE_ARGUMENTS[name]) or {'LoadResizedCrop': 224, FAST_LOADER: step.get('final_size')}.get(name)
+    size = step.get(SIZE_ARGUMENTS[name]) or {'LoadResizedCrop': 224, FAST_LOADER: step.get('final_size')}.get(name)
     sides: list[Any] = list(size) if isinstance(size, (list, tuple)) else [size]
     if not size or (name == 'torchvision/Resize' and len(sides) == 1):  # That fixes the short side alone.
         return None
