@@ -18,7 +18,7 @@ SETTINGS = (
     *('visualizer', 'log_processor', 'log_level', 'env_cfg', 'load_from', 'resume', 'work_dir', 'experiment_name'),
     *('launcher', 'default_scope', 'custom_imports', 'runner_type', 'strategy', 'compile', 'sync_bn'),
     *('model_wrapper_cfg', 'find_unused_parameters', 'activation_checkpointing', 'efficient_conv_bn_eval'),
-    *('tta_model', 'tta_pipeline', 'num_classes_from_data', 'model_core_share', 'superseded'),
+    *('tta_model', 'tta_pipeline', 'num_classes_from_data', 'model_core_share', 'image_options', 'superseded'),
 )
 _KNOWN_PACKAGES = ('mmcv', 'mmengine', 'mmet', 'mmpretrain')
 _OTHER_TOOLBOXES = ('mmdet', 'mmseg', 'mmpose', 'mmaction', 'mmocr', 'mmyolo', 'mmrotate', 'mmdet3d', 'mmagic')

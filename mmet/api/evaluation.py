@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import sys
-from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,9 +37,9 @@ def evaluate(flags: Flags, checkpoint: str | None, ema: bool, out: str | None, o
     meta, folder = read_outline(source.file).get('meta'), Path(checkpoint).expanduser()
     if not flags.work_dir and folder.is_dir() and not is_hub_folder(folder) and os.access(folder, os.W_OK):
         flags = replace(flags, work_dir=folder / 'test')
-    flags = replace(flags, size=flags.size or saved_flags(RunDir(source.file.parent).run).size)
-    screen = routed_logs(lambda screen, record: screen.emit(record), flags.verbose)
-    with isolated_run(), screen if sys.stdout.isatty() else nullcontext():
+    flags = _with_the_runs_input(flags, saved_flags(RunDir(source.file.parent).run))
+    screen = routed_logs(lambda screen, record: screen.emit(record), flags.verbose or not sys.stdout.isatty())
+    with isolated_run(), screen:
         cfg, _ = prepare(flags, 'test', earlier=meta if isinstance(meta, dict) else None, tested=source)
         runner = build_runner(cfg)
         load_for_test(runner, source.name, ema)
@@ -52,6 +51,12 @@ def evaluate(flags: Flags, checkpoint: str | None, ema: bool, out: str | None, o
         metrics = runner.test()
         if out_item == 'metrics' and runner.rank == 0:
             mmengine.dump(metrics, out)
+
+
+def _with_the_runs_input(flags: Flags, run: Flags) -> Flags:
+    """A config that is named lacks what the run's flags did to its images."""
+    options = {key: value for key, value in run.options.items() if key.startswith('image_options')}
+    return replace(flags, size=flags.size or run.size, cfg_options={**options, **flags.options})
 
 
 def _config_of_run(checkpoint: str, ema: bool) -> Path:

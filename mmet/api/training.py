@@ -12,6 +12,7 @@ from mmengine.dist import barrier
 
 from mmet.cores_and_ranks import rank_and_world_size
 from mmet.engine.checkpoints.record import RecordHook
+from mmet.engine.checks.data_hook import DataChecksHook
 from mmet.engine.config.extension import TrainedWeightsHook
 from mmet.engine.config.flags import TEST_ONLY, Flags
 from mmet.engine.config.prepare import prepare
@@ -67,7 +68,8 @@ def run_training(flags: Flags, spent: float = 0.0) -> TrainResult:
     with isolated_run(), view.showing():
         cfg, start = prepare(flags, 'train', partial(fit_hours, started=started, say=view.say))
         runner, outcome = build_runner(cfg), OutcomeHook()
-        for hook in (*[TrainedWeightsHook()] * bool(start.extension), RecordHook(start.record()), outcome, view):
+        extending = [TrainedWeightsHook()] if start.extension else []
+        for hook in (*extending, DataChecksHook(), RecordHook(start.record()), outcome, view):
             runner.register_hook(hook)
         runner.train()
         barrier()  # The first rank may still be writing the best checkpoint.

@@ -17,11 +17,15 @@ def match_classes(runner: Runner, meta: Any) -> None:
     dataset = runner.test_dataloader.dataset
     trained = class_names(entry_at(meta, 'dataset_meta'))['classes']
     tested = class_names(getattr(dataset, 'metainfo', None))['classes']
-    moved = [label for label, name in enumerate(tested) if name in trained and trained[label : label + 1] != [name]]
+    known = set(trained)
+    moved = [label for label, name in enumerate(tested) if name in known and trained[label : label + 1] != [name]]
+    unknown = [name for name in tested if name not in known]
     if not moved:
+        if 0 < len(unknown) < len(tested):  # With none in common, they are another kind of name.
+            runner.logger.warning(f'The checkpoint has no class {unknown[0]!r}: it is scored as the one in its place.')
         return
     steps = getattr(getattr(dataset, 'pipeline', None), 'transforms', None)
-    if steps is None or not set(tested) <= set(trained) or 'gt_label' not in dataset.get_data_info(0):
+    if steps is None or unknown or 'gt_label' not in dataset.get_data_info(0):
         name = tested[moved[0]]
         raise SetupError(
             f'The scores would be wrong: {name!r} is label {moved[0]} in this data and was {trained.index(name)} in '

@@ -126,7 +126,7 @@ def test_a_test_scores_all_of_new_data_and_none_that_was_trained_on(capsys):
         assert score_of('run', '--data-root', same)[0] == held_out
 
 
-def test_a_test_takes_a_test_folder_and_matches_its_classes_by_name(data):
+def test_a_test_takes_a_test_folder_and_matches_its_classes_by_name(data, capsys):
     train(CONFIG, work_dir='run', data_root='data', epochs=3)
     shutil.copytree('more/val/red', 'data/test/red')
     counts, score = score_of('run', '--data-root', 'data/test')
@@ -135,7 +135,9 @@ def test_a_test_takes_a_test_folder_and_matches_its_classes_by_name(data):
     counts, score = score_of(str(CONFIG), 'run', *stock)
     assert (counts['red'], sum(counts.values()), score) == (7, 7, 100)
     shutil.copytree('more/val/green', 'data/test/blue')
-    assert main(['test', 'run', '--data-root', 'data/test']) == main(['test', str(CONFIG), 'run', *stock]) == 1
+    assert main(['test', 'run', '--data-root', 'data/test']) == 1 and 'blue' in capsys.readouterr().err
+    score_of(str(CONFIG), 'run', *stock)
+    assert "has no class 'blue'" in capsys.readouterr().out
 
 
 def test_a_damaged_record_of_options_runs_nothing():

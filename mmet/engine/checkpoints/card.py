@@ -2,9 +2,9 @@
 
 ``model`` is the model's config with its data preprocessor, ``pipeline`` the steps from a file to the model's input,
 and ``classes`` and ``class_words`` name the outputs. ``final_size`` is the run's, and so are ``val_split`` and
-``data_root`` if it held out a share of its data, and its readers' ``label_column`` and ``keep_variants``. ``val_set`` is
-the fingerprint of what it validated on. Where there is no model or pipeline to describe, the card has a ``problem`` in
-their place.
+``data_root`` if it held out a share of its data, and its readers' ``label_column`` and ``keep_variants``. ``val_set``
+is the fingerprint of what it validated on. Where there is no model or pipeline to describe, the card has a ``problem``
+in their place.
 """
 
 from __future__ import annotations

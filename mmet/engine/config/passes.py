@@ -26,6 +26,7 @@ from .data_root import resolve_num_classes
 from .evaluation import draw_predictions, use_test_loop
 from .extension import use_extension
 from .flags import Flags
+from .image_options import apply_image_options
 from .lr import scale_lr_with_batch, set_lr
 from .optimizer import use_optimizer
 from .pretrained import WARNING, fit_to_tested, pretrained_of, use_pretrained
@@ -69,7 +70,8 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
         warnings, arguments = apply_early_options(cfg, flags.options, hold_loop=flags.curriculum is not None)
         yield 'Warning', [*warnings, *(misspelt_settings(cfg) if flags.config else ())]
         written = dict(cfg.get('train_cfg') or {})  # The loop that the schedulers were written for.
-        curriculum = flags.curriculum
+        curriculum, typed_epochs = flags.curriculum, None if flags.hours else flags.epochs
+        loads_weights = bool(cfg.get('load_from') and not cfg.get('resume'))
         passes = [
             Pass(True, 'Data', lambda _: use_run_data(cfg, start, for_test=purpose == 'test')),
             Pass(curriculum, f'--curriculum {curriculum} changed', lambda name: use_curriculum(cfg, name, arguments)),
@@ -88,8 +90,9 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
             Pass(trains and flags.amp, QUIET, lambda _: use_amp(cfg)),
             Pass(flags.seed, QUIET, lambda seed: set_seed(cfg, seed)),
             Pass(trains or flags.pretrained, ALONE, lambda _: _use_pretrained(cfg, flags)),
+            Pass(True, 'image_options changed', lambda _: apply_image_options(cfg)),
             Pass(flags.auto_scale_lr, QUIET, lambda _: scale_lr_with_batch(cfg)),
-            Pass(flags.optimizer, ALONE, lambda name: use_optimizer(cfg, name)),
+            Pass(flags.optimizer, ALONE, lambda name: use_optimizer(cfg, name, typed_epochs, loads_weights)),
             Pass(flags.batch_size, QUIET, lambda size: set_batch_size(cfg, size)),
             Pass(flags.lr, QUIET, lambda lr: set_lr(cfg, lr, flags.auto_scale_lr)),
             Pass(start.extension, ALONE, lambda extension: use_extension(cfg, extension, flags.auto_scale_lr)),
