@@ -28,14 +28,14 @@ def routed_logs(show: Show, verbose: bool) -> Iterator[None]:
 
     The noise is left out unless ``verbose``. A record gets an attribute ``origin``: the module that wrote it.
     """
-    homeless: list[logging.LogRecord] = []  # Held back before the run has a log file.
+    homeless: list[logging.LogRecord] = []  # From before the run had a log file, which gets them too.
 
     def call_handlers(logger: MMLogger, record: logging.LogRecord) -> None:
         if not hasattr(record, 'origin'):
             record.origin = _caller()
         hidden = not verbose and _is_noise(record)
         has_file = any(isinstance(handler, logging.FileHandler) for handler in logger.handlers)
-        if hidden and not has_file:
+        if not has_file:
             homeless.append(record)
         for handler in logger.handlers:
             if record.levelno < handler.level:

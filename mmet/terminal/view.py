@@ -27,7 +27,6 @@ from .logs import routed_logs
 _REDRAW_SECONDS = 0.25
 # What these log, the view says in its own way: the data, the stage and the best checkpoint.
 _SHOWN_ANYWAY = ('mmet.datasets.', 'mmet.engine.hooks.progress', 'mmet.engine.checkpoints.best_scores')
-_FOR_THE_LOG = 'mmet.engine.checks.data_hook'  # What is not worth a warning.
 _NAMED_CLASSES = 10
 
 
@@ -151,12 +150,13 @@ class TrainingView(Hook):
         elif record.levelno >= logging.WARNING:
             style = 'yellow' if record.levelno == logging.WARNING else 'red'
             self.say(f'{record.levelname.capitalize()}: {record.getMessage()}', style)
-        elif record.levelno == logging.INFO and _is_news(record.origin):
+        elif record.levelno == logging.INFO and _is_news(record):
             self.say(record.getMessage())
 
 
-def _is_news(origin: str) -> bool:
-    return origin.startswith('mmet.') and not origin.startswith((*_SHOWN_ANYWAY, _FOR_THE_LOG))
+def _is_news(record: Any) -> bool:
+    is_ours = record.origin.startswith('mmet.') and not record.origin.startswith(_SHOWN_ANYWAY)
+    return is_ours and not getattr(record, 'log_only', False)
 
 
 def describe_data(runner: Runner) -> str:

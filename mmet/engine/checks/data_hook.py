@@ -24,6 +24,7 @@ from .orientation import find_confused_classes
 from .survey import Survey
 
 SAMPLES = 'samples.png'
+_LOG_ONLY = dict(log_only=True)  # The terminal's view passes over these.
 
 
 class DataChecksHook(Hook):
@@ -63,7 +64,10 @@ class DataChecksHook(Hook):
         self._warned = bool(found)
         with _harmless(runner, 'the search for copies'):
             for matters, message in find_copies(survey, 0.3 * self._seconds):
-                (found.append if matters else runner.logger.info)(message)
+                if matters:
+                    found.append(message)
+                else:
+                    runner.logger.info(message, extra=_LOG_ONLY)
         with _harmless(runner, SAMPLES):
             self._sheet = draw_samples(runner, survey, 0.15 * self._seconds)
         survey.thumbnails = []
@@ -73,8 +77,10 @@ class DataChecksHook(Hook):
     def before_train(self, runner: Runner) -> None:
         """Only now is the work directory known to be this run's."""
         if self._sheet is not None:
-            with _harmless(runner, SAMPLES), atomic_write(Path(runner.work_dir, SAMPLES)) as file:
-                self._sheet.save(file, 'PNG', compress_level=1)
+            with _harmless(runner, SAMPLES):
+                with atomic_write(path := Path(runner.work_dir, SAMPLES)) as file:
+                    self._sheet.save(file, 'PNG', compress_level=1)
+                runner.logger.info(f'What the model sees: {path}')
             self._sheet = None
 
     def after_val_epoch(self, runner: Runner, metrics: Mapping[str, float] | None = None) -> None:
@@ -96,4 +102,4 @@ def _harmless(runner: Runner, what: str) -> Iterator[None]:
             seed_cpu(0)
             yield
     except Exception as error:  # Any dataset and any transform can be here. What is wrong with them, the run reports.
-        runner.logger.info(f'Skipped {what}: {error!r}')
+        runner.logger.info(f'Skipped {what}: {error!r}', extra=_LOG_ONLY)
