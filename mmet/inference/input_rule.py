@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
+from mmengine.dataset import Compose
 from PIL import Image
 
 from mmet.config_tree import type_name
@@ -22,7 +24,10 @@ _SOME_COLOUR = (200, 30, 120)
 
 def through_pipeline(classifier: Classifier, pixels: np.ndarray) -> torch.Tensor:
     """What the pipeline makes of an (H, W, 3) RGB image."""
-    return read_as_file(Image.fromarray(pixels.astype(np.uint8)), classifier.read)
+    loader, *steps = map(copy.copy, classifier.pipeline.transforms)
+    loader.levels = None  # The caller applies these, as `resize_rule` says.
+    pipeline = Compose([loader, *steps])
+    return read_as_file(Image.fromarray(pixels.astype(np.uint8)), lambda path: pipeline(dict(img_path=path))['inputs'])
 
 
 def input_shape(classifier: Classifier) -> tuple[int, int]:
@@ -67,8 +72,16 @@ def resize_rule(classifier: Classifier, shape: tuple[int, int]) -> dict[str, Any
         for step in classifier.card['pipeline']
         if not any(word in type_name(step) for word in _COLOUR_STEPS)
     ]
-    words = [text for step in steps for text in _in_words(step, shape)] or ['none']
-    return dict(height=shape[0], width=shape[1], rule=', then '.join(words), steps=steps)
+    loader = classifier.card['pipeline'][0]
+    alpha, levels = loader.get('alpha', 'drop'), loader.get('levels')
+    decode = ['keep the high byte of 16-bit levels']
+    if levels:
+        decode = [f'map the levels {levels[0]:g} to {levels[1]:g} onto 0 to 255']
+        decode[0] += ' unless they are 8-bit' * (levels[1] > 255)
+    decode.append('drop any alpha' if alpha == 'drop' else f'lay any transparency over {alpha}')
+    words = decode * bool(levels or alpha != 'drop') + [text for step in steps for text in _in_words(step, shape)]
+    texts = dict(rule=', then '.join(words) or 'none', decode=', then '.join(decode))
+    return dict(height=shape[0], width=shape[1], **texts, steps=steps, alpha=alpha, levels=levels)
 
 
 def _in_words(step: Mapping[str, Any], shape: tuple[int, int]) -> Iterator[str]:

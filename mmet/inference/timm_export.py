@@ -187,6 +187,7 @@ def _crop(classifier: Classifier, shape: tuple[int, int]) -> tuple[dict[str, Any
     kind, scale = first['type'], first.get('scale')
     kernel = first.get('interpolation', 'bicubic' if kind == 'EfficientNetCenterCrop' else 'bilinear')
     is_same = first.get('backend') == 'pillow' and all(step['type'] == 'CenterCrop' for step in rest)
+    is_same = is_same and rule['alpha'] == 'drop' and not rule['levels']
     if kind == 'EfficientNetCenterCrop':
         scale, is_same = shape[0] + first.get('crop_padding', 32), False
     elif kind not in ('Resize', 'ResizeEdge') or not scale:

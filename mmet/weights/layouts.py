@@ -261,7 +261,8 @@ def _with_packed_attention(state: State) -> State:
 
 
 def _merges_patches(name: str, reading: Reading) -> bool:
-    return reading.layout is not None and reading.layout.family in (SWIN, SWIN_V2) and '.downsample.' in name
+    family = reading.layout and reading.layout.family  # SwinV2 has its norm after the merging.
+    return (family is SWIN and '.downsample.' in name) or (family is SWIN_V2 and '.downsample.reduction.' in name)
 
 
 def _reordered(tensor: torch.Tensor, axes: tuple[int, int, int]) -> torch.Tensor:
