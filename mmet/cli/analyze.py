@@ -45,12 +45,18 @@ def run(args: argparse.Namespace) -> None:
 def _add_run_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_data_arguments(parser)
-    add('--samples', type=int, default=5000, metavar='N', help='most validation images (default: %(default)s)')
+    add(
+        '--samples',
+        type=int,
+        default=5000,
+        metavar='N',
+        help='the most validation images, a fixed random choice (default: %(default)s)',
+    )
     add(
         '--checkpoints',
         type=int,
         default=20,
         metavar='N',
-        help='most checkpoints a run (default: %(default)s)',
+        help='the most checkpoints a run, evenly spaced (default: %(default)s)',
     )
     add('--out', metavar='DIR', help='default: WORK_DIR/analysis')

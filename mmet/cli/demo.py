@@ -10,7 +10,9 @@ from mmet.errors import SetupError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument('--data-root', type=Path, metavar='DIR', help='use DIR/train and DIR/val, not synthetic images')
-    parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/demo'), metavar='DIR')
+    parser.add_argument(
+        '--work-dir', type=Path, default=Path('work_dirs/demo'), metavar='DIR', help='default: %(default)s'
+    )
     parser.add_argument('--epochs', type=float, default=9, help='of the baseline; ET++ gets 2/3 (default: 9)')
     parser.add_argument('--images', type=int, default=1500, metavar='N', help='train on at most N (default: 1500)')
 

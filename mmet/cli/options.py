@@ -16,7 +16,9 @@ def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = Tru
     parser.add_argument('config', help='a config file, or a shipped one by its path under configs/')
     add_data_arguments(parser)
     if curriculum:
-        parser.add_argument('--curriculum', choices=PRESET_NAMES, help='give a stock config this curriculum')
+        parser.add_argument(
+            '--curriculum', choices=PRESET_NAMES, help='give the config this curriculum, in place of its own loop'
+        )
     parser.add_argument(
         '--fast', action='store_true', default=None, help="crop straight to the stage's size, and augment there"
     )
@@ -32,24 +34,29 @@ def add_config_arguments(parser: argparse.ArgumentParser, curriculum: bool = Tru
 def add_data_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that say where the data is."""
     parser.add_argument('--data-root', metavar='DIR', help='where the data is: a folder, or a pack')
-    parser.add_argument('--val-split', type=float, metavar='SHARE', help='validate on this share of each class')
+    parser.add_argument(
+        '--val-split', type=float, metavar='SHARE', help='hold this share of each class back, and validate on it'
+    )
 
 
-def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+def add_input_arguments(parser: argparse.ArgumentParser, size: bool = True) -> None:
     """Add the flags that say what the model is shown."""
     parser.add_argument(
         '--label-column',
         metavar='NAME',
         help='the column of a label table that holds the class; "folders" takes the class folders in its place',
     )
-    parser.add_argument('--size', type=int, metavar='N', help='the final size: the short side to train and test at')
+    if size:
+        parser.add_argument('--size', type=int, metavar='N', help='the short side to train and test at')
 
 
 def add_launch_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of a command that builds a Runner. `apply_launch_arguments` applies them."""
-    parser.add_argument('--work-dir', metavar='DIR', help='default: work_dirs/<config folder>/<config name>')
+    parser.add_argument('--work-dir', metavar='DIR', help='default: work_dirs/FOLDER/NAME, after the config')
     parser.add_argument('--no-pin-memory', action='store_true', help='do not pin the batches in memory')
-    parser.add_argument('--launcher', choices=['none', 'pytorch', 'slurm', 'mpi'], default='none')
+    parser.add_argument(
+        '--launcher', choices=['none', 'pytorch', 'slurm', 'mpi'], default='none', help='what starts the ranks'
+    )
     parser.add_argument('--local_rank', '--local-rank', type=int, default=0, help=argparse.SUPPRESS)
 
 

@@ -13,16 +13,43 @@ from . import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
-    options.add_input_arguments(parser)
+    options.add_input_arguments(parser, size=False)  # Here that is short for --sizes.
     options.add_launch_arguments(parser)
     add = parser.add_argument_group('search').add_argument
-    add('--algorithm', choices=['sequential', 'greedy'], default='sequential', help='default: %(default)s')
+    add(
+        '--algorithm',
+        choices=['sequential', 'greedy'],
+        default='sequential',
+        help="the paper's Algorithm 2 (the default) or 1",
+    )
     add('--stages', type=int, default=5, metavar='N', help='equal stages; the last is full size (default: 5)')
-    add('--sizes', type=int, nargs='+', metavar='B', help='candidates (default: 3/7 to 7/7 of the final size)')
-    add('--finetune-epochs', type=float, metavar='T', help='sequential: T_ft (default: max_epochs / 20)')
-    add('--tolerance', type=float, default=0.0, metavar='POINTS', help='greedy: accuracy that may be lost')
-    add('--baseline-accuracy', type=float, metavar='A', help='greedy: skip the baseline trial, and keep this')
-    add('--data-fraction', type=float, default=1.0, metavar='F', help='share of the training images to use')
+    add(
+        '--sizes',
+        type=int,
+        nargs='+',
+        metavar='B',
+        help='the candidates, as short sides (default: 3/7 to 7/7 of the final size)',
+    )
+    add(
+        '--finetune-epochs',
+        type=float,
+        metavar='T',
+        help='sequential: the equivalent epochs at full size before a trial is scored (default: the budget / 20)',
+    )
+    add(
+        '--tolerance',
+        type=float,
+        default=0.0,
+        metavar='POINTS',
+        help='greedy: the accuracy that may be lost; set it to the spread between seeds',
+    )
+    add(
+        '--baseline-accuracy',
+        type=float,
+        metavar='A',
+        help='greedy: the accuracy to keep, on the same --data-fraction, in place of a baseline trial',
+    )
+    add('--data-fraction', type=float, default=1.0, metavar='F', help='the share of each class that trials train on')
     add('--metric', help='the metric to maximise (default: accuracy/top1)')
     add('--as-started', action='store_true', help='go on with the stored config, where this one differs')
     add('--dry-run', action='store_true', help='check the setup and state the cost, without any trial')

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_input_arguments(parser)
     add_run_arguments(parser)
     parser.add_argument('--hours', type=float, metavar='H', help='the budget on the clock, in place of --epochs')
-    parser.add_argument('--lr', type=float, help='the peak learning rate')
-    parser.add_argument('--seed', type=int, metavar='N', help='the seed of all that is random')
+    parser.add_argument('--lr', type=float, help="the peak learning rate; the schedule's floor moves with it")
+    parser.add_argument('--seed', type=int, metavar='N', help='the seed of all that is random, except the split')
     parser.add_argument(
         '--pretrained',
         metavar='WEIGHTS',
@@ -31,17 +31,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs='?',
         const='auto',
         metavar='FILE',
-        help="go on from FILE, or the work directory's newest",
+        help="go on from FILE, or from the work directory's newest whole checkpoint",
     )
     parser.add_argument('--verbose', action='store_true', help='print the whole log')
     options.add_launch_arguments(parser)
     parser.add_argument('--auto-scale-lr', action='store_true', default=None, help='scale the LR with the total batch')
-    parser.add_argument('--no-persistent-workers', action='store_true', help='restart the workers each epoch')
+    parser.add_argument(
+        '--no-persistent-workers', action='store_true', help="restart a stock loop's workers each epoch"
+    )
 
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that decide how long a run takes, which ``mmet bench`` has too."""
-    parser.add_argument('--epochs', type=float, metavar='E', help='the budget; the LR schedule is stretched over it')
+    parser.add_argument(
+        '--epochs',
+        type=float,
+        metavar='E',
+        help='the budget, over which the LR schedule is stretched: equivalent epochs under ET++, and otherwise passes; '
+        'in custom/pretrained.py, 0 trains the head alone',
+    )
     parser.add_argument(
         '--batch-size',
         type=lambda text: int(text) if text.isdecimal() else text,

@@ -1,6 +1,7 @@
 import csv
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -74,10 +75,11 @@ def test_two_ranks_count_each_image_once(run, data, tmp_path):
     assert wanted.sum() == 5
 
 
-def test_classes_in_another_order_get_a_warning(data, tmp_path):
+def test_classes_in_another_order_are_matched_by_name(data, tmp_path):
     save_untrained(tmp_path / 'model.pth', ('red', 'green'))
-    samples_of_test(tmp_path, write_config(tmp_path / 'c.py', data), tmp_path / 'model.pth')
-    assert "'green' is label 0 in this data and was 1" in next(tmp_path.rglob('*.log')).read_text()
+    samples = samples_of_test(tmp_path, write_config(tmp_path / 'c.py', data), tmp_path / 'model.pth')
+    labels = {(Path(path).parent.name, int(sample['gt_label'])) for path, sample in samples.items()}
+    assert labels == {('red', 0), ('green', 1)}
 
 
 def test_a_run_with_a_split_is_tested_on_what_it_held_out(data, tmp_path, capsys):
