@@ -5,11 +5,13 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mmengine.dist import broadcast_object_list, is_main_process
 from mmengine.hooks import CheckpointHook, EMAHook
 from mmengine.runner import Runner
 
+from mmet.engine.val_set import val_set_of
 from mmet.errors import SetupError
 
 from .files import saved_meta
@@ -31,9 +33,9 @@ class Score:
 class BestScores(CheckpointHook):
     """The ``save_best`` of `SafeCheckpointHook`.
 
-    Scores of different sizes are never compared: the first at a new size takes the place of the old best, unless
-    that is of the final size. An old file goes only when the new one is whole. The message hub holds what a resume
-    needs, under the stock names.
+    Scores of different sizes or validation sets are never compared: the first of a new kind takes the place of the old
+    best, unless that is of the final size and the same set. An old file goes only when the new one is whole. The
+    message hub holds what a resume needs, under the stock names.
     """
 
     _saving: Score | None = None
@@ -49,7 +51,7 @@ class BestScores(CheckpointHook):
                 raise SetupError(f'save_best={metric!r} is not a metric of this run: it has {", ".join(metrics)}.')
             for name in dict.fromkeys([metric, NO_EMA + metric]):
                 if metrics.get(name) is not None and (name == metric or name not in self.key_indicators):
-                    improved |= self._keep_if_best(runner, Score(name, float(metrics[name]), rule))
+                    improved |= self._keep_if_best(runner, Score(name, _of_first_rank(float(metrics[name])), rule))
         if improved and self.last_ckpt is not None:  # So that a resume knows of the new best.
             step = runner.epoch if self.by_epoch else runner.iter
             self._save_checkpoint_with_step(runner, step, dict(epoch=runner.epoch, iter=runner.iter))
@@ -62,20 +64,24 @@ class BestScores(CheckpointHook):
         old = old and self.file_backend.join_path(self.out_dir, os.path.basename(old))
         if old and size and hub.get_info(f'best_size{suffix}') is None:
             hub.update_info(f'best_size{suffix}', _size_in(old))
-        best = self.init_value_map[score.rule]
-        if hub.get_info(f'best_size{suffix}') == size:
-            best = hub.get_info(f'best_score{suffix}', best)
-        elif size and hub.get_info(f'best_size{suffix}') == runner.train_loop.plan.curriculum.final_size:
-            return False
+        best, best_size, val_set = (
+            self.init_value_map[score.rule],
+            hub.get_info(f'best_size{suffix}'),
+            val_set_of(runner),
+        )
+        if hub.get_info(f'best_set{suffix}', val_set) == val_set:  # An earlier release did not note it.
+            if best_size == size:
+                best = hub.get_info(f'best_score{suffix}', best)
+            elif size and best_size == runner.train_loop.plan.curriculum.final_size:
+                return False
         if not self.rule_map[score.rule](score.value, best):
             return False
 
         unit, step = ('epoch', runner.epoch) if self.by_epoch else ('iter', runner.iter)
         name = f'best_{score.metric}_{self.filename_tmpl.format(step)}'.replace('/', '_')
         path = self.file_backend.join_path(self.out_dir, name)
-        hub.update_info_dict(
-            {f'best_score{suffix}': score.value, f'best_ckpt{suffix}': path, f'best_size{suffix}': size}
-        )
+        notes = dict(best_score=score.value, best_ckpt=path, best_size=size, best_set=val_set)
+        hub.update_info_dict({key + suffix: value for key, value in notes.items()})
         self._save_weights(runner, name, score)
         if not suffix:
             self.best_ckpt_path = path
@@ -131,6 +137,10 @@ def drop_average(checkpoint: dict) -> None:
 
 def _size_in(path: str) -> int | None:
     """The size at which a best checkpoint scored, for a run whose first release did not note it."""
-    size = [saved_meta(Path(path)).get('mmet', {}).get('size') if is_main_process() else None]
-    broadcast_object_list(size)
-    return size[0]
+    return _of_first_rank(saved_meta(Path(path)).get('mmet', {}).get('size') if is_main_process() else None)
+
+
+def _of_first_rank(value: Any) -> Any:
+    """The ranks save together, so they must decide alike, even by a model's own loss, which each has for itself."""
+    broadcast_object_list(values := [value])
+    return values[0]

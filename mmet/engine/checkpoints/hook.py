@@ -23,10 +23,12 @@ from mmet.files import PARTIAL_SUFFIX, atomic_path, atomic_write
 
 from .best_scores import BestScores, drop_average
 from .card import make_card
-from .files import POINTER, STEP_TEMPLATE, list_checkpoints, newest_whole
+from .files import POINTER, STEP_TEMPLATE
 from .finite import has_finite_weights, non_finite_weights
 from .plain_data import make_plain
 from .replicas import align_buffers, check_same_weights
+from .run_dir import RunDir
+from .same_run import check_same_data
 from .shared_folder import check_shared
 
 FORMAT_VERSION = 1
@@ -68,7 +70,7 @@ class SafeCheckpointHook(BestScores):
         if runner._resume and runner._load_from is None and not runner._has_loaded:
             self._choose_checkpoint(runner)
         if self.needs_shared_folder and isinstance(runner._train_loop, BaseLoop) and self._saves_locally():
-            check_shared(runner, self._folder(runner))
+            check_shared(runner, self._run_dir(runner).checkpoint_folder)
 
     def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         meta = checkpoint.get('meta', {})
@@ -78,17 +80,19 @@ class SafeCheckpointHook(BestScores):
             raise CheckpointError(
                 f'The checkpoint has format {version}, and this mmet reads up to {FORMAT_VERSION}. Upgrade mmet.'
             )
-        if runner._resume and not any(isinstance(hook, EMAHook) for hook in runner.hooks):
-            drop_average(checkpoint)
+        if runner._resume:
+            check_same_data(runner, checkpoint)
+            if not any(isinstance(hook, EMAHook) for hook in runner.hooks):
+                drop_average(checkpoint)
         if hasattr(runner._train_loop, 'note_checkpoint'):
             runner.train_loop.note_checkpoint(checkpoint)
 
     def before_train(self, runner: Runner) -> None:
-        folder = self._folder(runner)
+        run_dir = self._run_dir(runner)
         if runner.iter == 0 and not (runner._resume and runner._load_from):
-            self._refuse_overwrite(runner, folder)
+            self._refuse_overwrite(runner, run_dir)
         if is_main_process():
-            for leftover in folder.glob(f'.*.pth.*{PARTIAL_SUFFIX}'):
+            for leftover in run_dir.checkpoint_folder.glob(f'.*.pth.*{PARTIAL_SUFFIX}'):
                 leftover.unlink(missing_ok=True)
         super().before_train(runner)
         self._seen_steps = runner.iter
@@ -158,19 +162,19 @@ class SafeCheckpointHook(BestScores):
     def _saves_locally(self) -> bool:
         return self.out_dir is None or _is_local(self.out_dir, self.backend_args)
 
-    def _folder(self, runner: Runner) -> Path:
+    def _run_dir(self, runner: Runner) -> RunDir:
         """Where checkpoints go. Valid up to `before_train`, which appends to ``out_dir``."""
         work_dir = Path(runner.work_dir)
-        return work_dir if self.out_dir in (None, runner.work_dir) else Path(self.out_dir) / work_dir.name
+        folder = work_dir if self.out_dir in (None, runner.work_dir) else Path(self.out_dir) / work_dir.name
+        return RunDir(work_dir, self.filename_tmpl, folder)
 
     def _choose_checkpoint(self, runner: Runner) -> None:
         if not self._saves_locally():
             return  # An object store writes whole files, so the stock pointer is right.
         choice: list[Any] = [None]
         if is_main_process():
-            paths = list_checkpoints(self._folder(runner), self.filename_tmpl)
             try:
-                choice[0] = newest_whole(paths, Path(runner.work_dir) / POINTER, runner.logger.warning)
+                choice[0] = self._run_dir(runner).last(runner.logger.warning)
             except CheckpointError as error:
                 choice[0] = error
         broadcast_object_list(choice)
@@ -182,16 +186,13 @@ class SafeCheckpointHook(BestScores):
         else:
             runner._load_from = str(choice[0])
 
-    def _refuse_overwrite(self, runner: Runner, folder: Path) -> None:
+    def _refuse_overwrite(self, runner: Runner, run_dir: RunDir) -> None:
         if self.interval <= 0 and not self.save_last and not self.save_best:
             return
-        others = list_checkpoints(folder, self.filename_tmpl)
-        if not runner._resume:
-            others += sorted(folder.glob('best_*.pth'))
-        if others:
+        if others := run_dir.periodic() + ([] if runner._resume else run_dir.bests()):
             raise CheckpointError(
-                f'{folder} holds checkpoints of another run, such as {others[0].name}. Pass --resume to go on '
-                'with it, or choose another --work-dir.'
+                f'{run_dir.checkpoint_folder} holds checkpoints of another run, such as {others[0].name}. Pass '
+                '--resume to go on with it, or choose another --work-dir.'
             )
 
 

@@ -16,21 +16,22 @@ from mmet.functional import as_shape
 from .budget import stretch_stock_loop
 
 
-def set_batch_size(cfg: Config, batch_size: int | str) -> None:
+def set_batch_size(cfg: Config, batch_size: int | str) -> list[str]:
     """Set the images that one rank takes at a time, or with ``'auto'`` have the most that fit."""
-    if batch_size != 'auto':
-        cfg.train_dataloader['batch_size'] = batch_size
-        if has_curriculum(cfg) and cfg.train_cfg.get('fit_batch_size'):
-            cfg.train_cfg['fit_batch_size'] = False
-        if (cfg.get('val_dataloader') or {}).get('batch_size', 1) > batch_size:
-            cfg.val_dataloader['batch_size'] = batch_size
-    elif has_curriculum(cfg):
+    if batch_size == 'auto':
+        if not has_curriculum(cfg):
+            return _fit_stock_batch(cfg)
         cfg.train_cfg['fit_batch_size'] = True
-    else:
-        _fit_stock_batch(cfg)
+        return ['The loop takes the largest batch_size that fits.']
+    cfg.train_dataloader['batch_size'] = batch_size
+    if has_curriculum(cfg) and cfg.train_cfg.get('fit_batch_size'):
+        cfg.train_cfg['fit_batch_size'] = False
+    if (cfg.get('val_dataloader') or {}).get('batch_size', 1) > batch_size:
+        cfg.val_dataloader['batch_size'] = batch_size
+    return [f'batch_size is {batch_size}.']
 
 
-def _fit_stock_batch(cfg: Config) -> None:
+def _fit_stock_batch(cfg: Config) -> list[str]:
     """Split a rank's share of the total batch into the fewest equal parts that fit, by an estimate."""
     if not is_pretraining(cfg):
         raise SetupError(f'--batch-size auto is for MMPretrain configs, and this one is for {cfg.default_scope}.')
@@ -44,3 +45,4 @@ def _fit_stock_batch(cfg: Config) -> None:
         stretch_stock_loop(cfg, 'max_iters', math.ceil(cfg.train_cfg['max_iters'] * old * parts / images))
     if (cfg.get('auto_scale_lr') or {}).get('enable'):  # And so is the batch that the LR is scaled by.
         cfg.auto_scale_lr['base_batch_size'] *= images / parts / old
+    return [f'batch_size is {images // parts}, the largest equal part of {images} images that fits.']

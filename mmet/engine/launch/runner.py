@@ -18,8 +18,8 @@ from mmengine.runner.checkpoint import _load_checkpoint_to_model
 from mmet.compat.distributed import selecting_no_gpu
 from mmet.config_tree import LOADERS, type_name
 from mmet.cores_and_ranks import export_local_rank
-from mmet.engine.checkpoints.files import has_checkpoint
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
+from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.engine.checks import checking_first, explaining_mistakes
 from mmet.engine.hardware.devices import drop_amp_without_gpu, fit_loaders, lacks_accelerator, share_cores
 from mmet.engine.hardware.rendezvous import wait_for_ranks
@@ -67,7 +67,7 @@ class PortableRunner(Runner):
     def dump_config(self) -> None:
         """Leave alone the config that lies beside checkpoints, or that was read. The log folder has this one."""
         target = Path(self.work_dir, Path(self.cfg.filename or '').name)
-        if not (target.is_file() and (has_checkpoint(target.parent) or target.samefile(self.cfg.filename))):
+        if not (target.is_file() and (RunDir(target.parent).has_checkpoint or target.samefile(self.cfg.filename))):
             super().dump_config()
 
     def load_checkpoint(self, filename: str, map_location: Any = 'cpu', strict: bool = False, **kwargs: Any) -> dict:
