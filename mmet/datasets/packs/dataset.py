@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from mmcv.transforms import LoadImageFromFile
+from mmengine.dist import is_main_process
 from mmengine.logging import print_log
 from mmpretrain.registry import DATASETS
 
@@ -23,6 +24,7 @@ from mmet.errors import SetupError, UnreadableImageError
 
 from .manifest import UNREADABLE, Manifest
 from .reading import SCHEME, PackedImage, PackedSplit
+from .staleness import staleness
 
 
 @DATASETS.register_module()
@@ -31,7 +33,7 @@ class PackedDataset(IndexedDataset):
 
     Args:
         data_root: The folder of the pack.
-        split: 'train' or 'val'.
+        split: 'train', 'val' or 'test'.
         classes: The class names in the order of their labels, or a file with one on each line.
         with_label: False leaves the labels out, for self-supervised training.
         encoding: The code page of a file of classes that is not Unicode.
@@ -51,7 +53,7 @@ class PackedDataset(IndexedDataset):
         if not data_root:
             raise SetupError('PackedDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.')
         # These tell FolderDataset how to find the files, which a pack has no need to do.
-        for name in ('extensions', 'cache'):
+        for name in ('extensions', 'cache', 'label_column'):
             kwargs.pop(name, None)
         for name in ('data_prefix', 'ann_file'):
             if value := kwargs.pop(name, None):
@@ -77,6 +79,9 @@ class PackedDataset(IndexedDataset):
         classes = f', {describe_classes(contents.classes, contents.words)}' if contents.classes else ''
         sides = f'; copies at {", ".join(map(str, split.sides))}' if split.sides else ''
         print_log(f'The pack {self.data_root}, {name}: {state.count:,} images{classes}{sides}.', 'current')
+        is_first = self.is_training_split or self.test_mode  # A run says it once.
+        if is_first and is_main_process() and (warning := staleness(self.data_root, manifest)):
+            print_log(warning, 'current', logging.WARNING)
         if state.unreadable:
             listing = os.path.join(self.data_root, UNREADABLE)
             print_log(f'{state.unreadable:,} of them could not be read: see {listing}.', 'current', logging.WARNING)

@@ -60,6 +60,8 @@ class Manifest:
         classes: The name of each label.
         words: The words for each class, where they are known.
         finished: Whether the pack can be read.
+        label_column: The user's choice of a column in the source's table or shards.
+        source_time: The last change to the source's folders, lists and archives, in nanoseconds; 0 if not known.
     """
 
     source: str
@@ -71,6 +73,8 @@ class Manifest:
     classes: list[str] = field(default_factory=list)
     words: list[str] = field(default_factory=list)
     finished: bool = False
+    label_column: str | None = None
+    source_time: int = 0
 
     def save(self, folder: str) -> None:
         """Replace the pack's manifest, in one step."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import logging
 import os
 import shutil
 import sys
@@ -10,6 +11,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+
+from mmengine.logging import print_log
 
 from mmet.cores_and_ranks import cores_of_rank
 from mmet.datasets.sources.streams import Source, open_source
@@ -19,6 +22,7 @@ from mmet.files import PARTIAL_SUFFIX
 from .copies import copy_sides
 from .encoding import encode_all
 from .manifest import MANIFEST, Manifest, SplitState, data_file, is_pack
+from .staleness import last_change
 from .storing import MAX_RATIO, PackStore, remove_drafts
 
 SAVE_SECONDS = 10.0
@@ -36,6 +40,7 @@ def make_pack(
     final_size: int = 224,
     workers: int | None = None,
     progress: Progress | None = None,
+    label_column: str | None = None,
 ) -> Manifest:
     """Pack a dataset, or go on with an unfinished pack of it. A finished one is left as it is.
 
@@ -45,6 +50,7 @@ def make_pack(
         final_size: The size that training ends at (its short side), from which the copies are chosen.
         workers: The number of processes. Default: one for each core. The pack does not depend on it.
         progress: Called before the first image, and after each.
+        label_column: The column of a table or of shards that holds the class.
 
     Returns:
         The manifest of the finished pack.
@@ -55,11 +61,14 @@ def make_pack(
         if not isinstance(value, int) or value < 1:
             raise SetupError(f'`{name}` must be a whole number from 1 up, not {value!r}.')
     _check_places(root, folder)
-    opened = open_source(root)
+    opened = open_source(root, label_column)
+    if is_pack(folder):
+        opened = opened.as_packed(Manifest.load(folder).splits)
     sides = copy_sides(final_size)
     # Validation goes first: its faults show early, and the room that it leaves goes to the training copies.
     splits = {name: SplitState(copies=[0] * len(sides)) for name in sorted(opened.splits, reverse=True)}
-    manifest = Manifest(root, opened.fingerprint, final_size, sides, splits)
+    manifest = Manifest(root, opened.fingerprint, final_size, sides, splits, label_column=label_column)
+    manifest.source_time = last_change(root)[0]
     try:
         if not is_pack(folder):
             _check_space(folder, opened, manifest)
@@ -108,6 +117,9 @@ def _fill(store: PackStore, source: Source, workers: int, progress: Progress) ->
                 report()
         if state.count == state.unreadable:
             raise SetupError(f'Found no readable image in {stream.description}.')
+        if stream.passed_over:
+            kinds = ', '.join(f'{count:,} {kind}' for kind, count in stream.passed_over.most_common(5))
+            print_log(f'{stream.description}: left out {kinds}.', 'current', logging.WARNING)
         state.after, state.progress = None, 1.0
         store.save()
     report()
@@ -132,6 +144,8 @@ def _earlier_work(folder: str, source: Source, wanted: Manifest) -> Manifest:
     """Return the manifest of the pack in ``folder``, if it is the pack that was asked for."""
     manifest = Manifest.load(folder)
     advice = 'Delete it, or name another folder for the new pack.'
+    if manifest.label_column != wanted.label_column:
+        raise SetupError(f'{folder} holds a pack that was made with another --label-column. {advice}')
     if manifest.fingerprint != wanted.fingerprint:
         same_place = manifest.source == wanted.source
         origin = f'{manifest.source}, which has changed since' if same_place else f'other data, {manifest.source}'

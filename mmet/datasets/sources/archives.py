@@ -13,7 +13,7 @@ from mmet.errors import SetupError
 from .imagenet.class_words import WORDNET_ID
 from .imagenet.originals import OTHER_DOWNLOADS
 from .records import ArchiveStream
-from .scan import visible_entries
+from .scan import readable_entries
 from .split_names import split_in
 from .tars import tar_stem
 
@@ -60,10 +60,7 @@ def archives_in(root: str, formats: Sequence[type[ArchiveStream]]) -> dict[str, 
 
 def _files(folder: str, depth: int) -> Iterator[str]:
     """Yield the tars and parquet files in ``folder`` and below. ImageNet's class folders are not searched."""
-    try:
-        entries = sorted(visible_entries(folder), key=lambda entry: entry.name)
-    except SetupError:
-        return
+    entries = readable_entries(folder, lambda folder: None)
     yield from (e.path for e in entries if (tar_stem(e.name) or e.name.endswith('.parquet')) and not e.is_dir())
     for entry in entries if depth else ():
         if entry.is_dir() and not WORDNET_ID.fullmatch(entry.name):

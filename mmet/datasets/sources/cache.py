@@ -13,9 +13,11 @@ import logging
 import os
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from mmengine.logging import print_log
@@ -34,7 +36,12 @@ SETTLE_SECONDS = 2.0
 _ARRAYS = ('offsets', 'tag_ids', 'names')
 _ALIGNMENT = 8
 
-Build = Callable[[Callable[[str], None]], FileIndex]
+Watch = Callable[[str], None]
+Build = Callable[[Watch], FileIndex]
+
+_T = TypeVar('_T')
+_REMEMBERED: dict[Hashable, tuple[dict[str, list[int]], Any]] = {}
+_MOST_REMEMBERED = 8
 
 
 def cache_dir() -> Path:
@@ -76,6 +83,22 @@ def cached_index(key: str, build: Build) -> FileIndex:
             message = f'Cannot keep the index of {len(index):,} files ({error}). Set MMET_CACHE_DIR.'
             print_log(message, 'current', logging.WARNING)
     return _load(path) or index
+
+
+def remembered(key: Hashable, build: Callable[[Watch], _T]) -> _T:
+    """Like :func:`cached_index`, for any result, but only within this process."""
+    with suppress(KeyError, OSError):
+        stamps, result = _REMEMBERED[key]
+        if all(_stamp(source) == stamp for source, stamp in stamps.items()):
+            return result
+    settled = time.time_ns() - int(SETTLE_SECONDS * 1e9)
+    stamps = {}
+    result = build(lambda source: stamps.update({os.path.abspath(source): _stamp(source)}))
+    if stamps and all(0 < stamp[0] < settled for stamp in stamps.values()):
+        if len(_REMEMBERED) >= _MOST_REMEMBERED:
+            _REMEMBERED.clear()
+        _REMEMBERED[key] = stamps, result
+    return result
 
 
 def _stamp(source: str) -> list[int]:

@@ -1,4 +1,4 @@
-"""Images in class folders, or named by a list."""
+"""Images in class folders, or named by a list or a table."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from mmet.errors import SetupError
 from .base import Contents, IndexedDataset
 from .imagenet.class_words import describe_classes, find_words
 from .imagenet.val_labels import places_beside
-from .index import IMAGE_EXTENSIONS, FileIndex, first_few
+from .index import FIRST_EXTENSIONS, IMAGE_EXTENSIONS, FileIndex, first_few
 from .labels import find_classes, label_table
 from .layout import ReadOptions, Split, inspect
+from .tables.finding import FOLDERS
 
 _SPOT_CHECKS = 20
 
@@ -27,6 +28,7 @@ _SPOT_CHECKS = 20
 class FolderDataset(IndexedDataset):
     """The images in ``data_root/split/<class>/``, or those listed in ``data_root/meta/<split>.txt``.
 
+    A label table anywhere in ``data_root`` is found too.
     The training split defines the classes; other splits take their labels from it. ImageNet from Kaggle,
     its unpacked originals with their kit, and Tiny ImageNet are recognised and read as they are.
 
@@ -42,6 +44,7 @@ class FolderDataset(IndexedDataset):
         cache: False builds the index each time, for file systems whose folders keep no true times.
         val_split: Hold this share of each class out of 'train', and serve it as 'val'. The class folders
             may then lie in ``data_root`` itself. Give both splits the same ``data_prefix`` and ``ann_file``.
+        label_column: The column of a table that holds the class; 'folders' for the class folders in its place.
         **kwargs: Those of :class:`IndexedDataset`, and the arguments of MMPretrain's
             ``BaseDataset``, such as ``pipeline`` and ``indices``.
     """
@@ -58,6 +61,7 @@ class FolderDataset(IndexedDataset):
         encoding: str | None = None,
         cache: bool = True,
         val_split: float | None = None,
+        label_column: str | None = None,
         **kwargs: Any,
     ) -> None:
         root = str(data_root or '')
@@ -65,7 +69,13 @@ class FolderDataset(IndexedDataset):
         if not (root or prefix or ann_file):
             raise SetupError('FolderDataset needs a `data_root`. Set it in the config, or pass --data-root DIR.')
         place = str(prefix or ''), str(ann_file or '')
-        self.layout = inspect(root)
+        endings = [extensions] if isinstance(extensions, str) else extensions
+        endings = tuple(f'.{ending.lower().lstrip(".")}' for ending in endings)
+        column = None if label_column is None else str(label_column)
+        if column == FOLDERS and endings == IMAGE_EXTENSIONS:  # A released run goes on with the files that it had.
+            endings = FIRST_EXTENSIONS
+        self._options = ReadOptions(endings, with_label, encoding, cache, column)
+        self.layout = inspect(root, self._options)
         self.split = self.layout.split(split or '', *place)
         is_training_split = self.split.name == 'train'
         if self.split.name == 'test' and self.split.exists():
@@ -74,9 +84,6 @@ class FolderDataset(IndexedDataset):
             if not self.split.name:
                 raise SetupError("With `val_split`, give the dataset its side: split='train' or split='val'.")
             self.split = self.layout.undivided(*place)
-        endings = [extensions] if isinstance(extensions, str) else extensions
-        endings = tuple(f'.{ending.lower().lstrip(".")}' for ending in endings)
-        self._options = ReadOptions(endings, with_label, encoding, cache)
         super().__init__(root, is_training_split, val_split=val_split, classes=classes, encoding=encoding, **kwargs)
         self.ann_file = self.split.list_file
 
@@ -86,26 +93,32 @@ class FolderDataset(IndexedDataset):
 
     def read_contents(self) -> Contents:
         """Index the split and label it."""
-        split = self.split
-        index = split.read(self._options)
-        for note in index.notes:
-            print_log(f'{split.source}: {note}', 'current', logging.WARNING)
-        labels, names, words = None, tuple[str, ...](), tuple[str, ...]()
-        if self._options.with_label:
-            classes = find_classes(split, self._options, self.CLASSES, index, self.model_classes)
-            labels, names = label_table(split, index, classes, self._options.encoding), classes.names
-            words = find_words(names, places_beside(split.root, split.folder))
-            self._warn_of_gaps(labels, names)
-        contents = Contents(_folder_of_list(split, index), index, labels, names, words)
+        split, contents = self.split, self.quiet_contents()
+        if self.is_training_split or self.val_split is None:  # Of two sides, one says it.
+            for note in filter(None, (split.note, *contents.index.notes)):
+                print_log(f'{split.source}: {note}', 'current', logging.WARNING)
+            if contents.labels is not None:
+                self._warn_of_gaps(contents.labels, contents.classes)
         if self.val_split is not None and not self.is_training_split:
             if unused := self.layout.splits.get('val'):
                 message = f'{unused.source} goes unused: --val-split validates on a share of {split.source}.'
                 print_log(message, 'current', logging.WARNING)
-        elif split.list_file and not self.is_training_split:
+        elif split.list_file and split.table is None and not self.is_training_split:
             _require_files(split, contents)
-        summary = f'{len(index):,} images' + (f', {describe_classes(names, words)}' if names else '')
-        print_log(f'{split.source}: {summary}.', 'current')
+        classes = f', {describe_classes(contents.classes, contents.words)}' if contents.classes else ''
+        print_log(f'{split.source}: {len(contents.index):,} images{classes}.', 'current')
         return contents
+
+    def quiet_contents(self) -> Contents:
+        """Return the contents, without a word of them in the log."""
+        split, options = self.split, self._options
+        index = split.read(options)
+        if not options.with_label:
+            return Contents(_folder_of_list(split, index), index)
+        classes = find_classes(split, options, self.CLASSES, index, self.model_classes)
+        labels = label_table(split, index, classes, options.encoding)
+        words = find_words(classes.names, places_beside(split.root, split.folder))
+        return Contents(_folder_of_list(split, index), index, labels, classes.names, words)
 
     def _warn_of_gaps(self, labels: np.ndarray, names: Sequence[str]) -> None:
         split = self.split
@@ -123,7 +136,7 @@ class FolderDataset(IndexedDataset):
 
 def _folder_of_list(split: Split, index: FileIndex) -> str:
     """Return the folder that the paths start from: the split's, the root, or the list's own."""
-    if not split.list_file:
+    if not split.list_file or split.table is not None:
         return split.folder
     rows = range(0, len(index), max(len(index) // _SPOT_CHECKS, 1))
     folders = list(dict.fromkeys([split.folder, split.root or '.', os.path.dirname(split.list_file) or '.']))

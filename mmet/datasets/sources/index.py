@@ -13,9 +13,14 @@ from PIL import features
 # What a Pillow without the codec cannot read is not taken, and so is reported as left out.
 _BY_CODEC = {'avif': ('.avif',), 'jpg_2000': ('.jp2', '.j2k')}
 _CODECS = {*features.modules, *features.codecs}
-IMAGE_EXTENSIONS = (
+#: The endings that the first releases took.
+FIRST_EXTENSIONS = (
     *('.jpg', '.jpeg', '.jpe', '.jfif', '.png', '.webp', '.bmp', '.gif'),
-    *('.tif', '.tiff', '.ppm', '.pgm', '.pbm', '.pnm', '.jif', '.pjpeg', '.mpo', '.apng'),
+    *('.tif', '.tiff', '.ppm', '.pgm', '.pbm', '.pnm'),
+)
+IMAGE_EXTENSIONS = (
+    *FIRST_EXTENSIONS,
+    *('.jif', '.pjpeg', '.mpo', '.apng'),
     *(end for codec, ends in _BY_CODEC.items() if codec in _CODECS and features.check(codec) for end in ends),
 )
 

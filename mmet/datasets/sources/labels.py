@@ -18,9 +18,12 @@ from .imagenet.class_words import WORDNET_ID
 from .imagenet.val_labels import read_answers
 from .index import FileIndex, Tag, first_few
 from .layout import ReadOptions, Split
+from .other_tasks import ONE_CLASS_EACH, annotated_export, several_labels
 from .scan import class_folders
+from .tables.finding import FOLDERS
 
 _GIVEN = '`classes`'
+_WHOLE = re.compile(r'-?\d{1,18}')
 _NUMBER = re.compile(r'[-+]?\d[\d.,\s]*(e[-+]?\d+)?', re.IGNORECASE)
 
 
@@ -56,19 +59,28 @@ def find_classes(
         index: The index of ``split``, if it has been read.
         model: The classes of a trained model, if the labels are to follow those.
     """
-    names_its_own = model and given is None and not (split.list_file or split.answers)
+    names_its_own = model and given is None and not (split.answers or (split.list_file and split.table is None))
     train = split if names_its_own else split.training_split()
     train.require()
     names = None if given is None else tuple(map(str, given))
+    is_open = names is None and options.label_column != FOLDERS  # Nobody has said that these are the classes.
     if train.answers:  # Only the validation images are at hand.
         found = read_answers(train.answers, options.encoding).all_classes()
     elif not train.list_file:
         found = tuple(map(_composed, class_folders(train.folder)))
         if not found:
             train.read(options)  # Stops with the reason.
+        if is_open and (error := annotated_export(train.folder, found)):
+            raise error
     else:
         index = index if index is not None and train is split else train.read(options)
-        if not _is_numbered(index):
+        tags = {tag.text: tag for tag in index.tags}
+        if is_open and (joined := several_labels(tags)):
+            reason = f'joins several: the list is multi-label. {ONE_CLASS_EACH} If it is one class, give `classes`'
+            raise _bad_label(train.list_file, tags[joined], reason)
+        if train.table is not None and all(map(_WHOLE.fullmatch, tags)):  # They are names, and may start anywhere.
+            found = tuple(sorted(tags, key=int))
+        elif train.table is not None or not _is_numbered(index):
             found = _named_classes(train.list_file, index, names)
         else:
             found = _numbered_classes(train.list_file, index, names, model)
@@ -93,7 +105,7 @@ def label_table(split: Split, index: FileIndex, classes: Classes, encoding: str 
                 'Add them there, correct their spelling, or move them out. '
                 f'The classes are {first_few(classes.names)}.'
             )
-    elif _is_numbered(index):
+    elif _is_numbered(index) and (split.table is None or not any(map(_WHOLE.fullmatch, classes.spellings))):
         numbers = [_number(split.list_file, tag, classes) for tag in index.tags]
         _check_numbering(split.list_file, index, numbers, classes)
         return np.array(numbers, np.int64)
@@ -111,12 +123,18 @@ def by_model_classes(names: Sequence[str], model: Sequence[str], where: str) -> 
     """Return the label that a model has for each class in ``where``, or stop if it lacks one."""
     labels = list(map(ClassMatcher(model).label, names))
     if all(label is None for label in labels):
-        if len(names) == len(model) and all(map(WORDNET_ID.fullmatch, names)):  # The model has the ids' words.
-            return list(range(len(names)))
         if not any(map(str.isdecimal, model)) and all(name.isdecimal() and int(name) < len(model) for name in names):
             message = f"The classes in {where} are numbers, and are taken for the model's labels: 0 is {model[0]!r}."
             print_log(message, 'current', logging.WARNING)
             return list(map(int, names))
+        if len(names) == len(model):
+            if not all(map(WORDNET_ID.fullmatch, names)):  # Else the model has the ids' words.
+                message = (
+                    f"No class in {where} has a name of the model's, so they are taken in order: {names[0]!r} is "
+                    f'{model[0]!r}. If that is not so, the score means nothing.'
+                )
+                print_log(message, 'current', logging.WARNING)
+            return list(range(len(names)))
     if unknown := [name for name, label in zip(names, labels) if label is None]:
         raise SetupError(
             f'{where} has images of {first_few(unknown)}, which the model has no class for: it was trained on '

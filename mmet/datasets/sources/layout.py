@@ -3,39 +3,32 @@
 from __future__ import annotations
 
 import os
-import re
 import shlex
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
-from typing import Any, Literal
+from typing import Literal
 
 from mmet.errors import SetupError
 
 from .archives import Archives, archives_in
-from .cache import cached_index
+from .cache import Watch, cached_index, remembered
 from .holdout import NO_VAL_ADVICE
 from .imagenet.originals import ClassTars, FlatTar
 from .imagenet.val_labels import find_answers, flat_val_advice, folder_of_splits, read_answers
 from .index import IMAGE_EXTENSIONS, FileIndex, first_few
-from .lists import find_list, read_list
+from .lists import find_list, is_plain_list, read_list
+from .other_tasks import annotated_export, are_containers
 from .records import ArchiveStream
 from .scan import class_folders, has_images, scan_folders
 from .shards.parquet import ParquetShards
 from .shards.webdataset import WebDatasetShards
-from .split_names import SPLIT_NAMES, find_entry, split_named
-
-#: Where a split that is read in place has its labels. The first row that finds any wins; with none, its folders are
-#: the classes. A row takes the layout, the split and the name asked for, and returns fields of :class:`Split`.
-LABEL_FORMATS: tuple[Callable[[Layout, Split, str], dict[str, Any]], ...] = (
-    lambda layout, split, name: dict(list_file=name and find_list(split.root, name)),
-    lambda layout, split, name: dict(answers=split.name == 'val' and find_answers(split.root, split.folder)),
-)
-#: What only ``mmet pack`` reads. The first row with files of a split wins, as metadata often lies beside the tars.
-ARCHIVE_FORMATS: tuple[type[ArchiveStream], ...] = (ClassTars, FlatTar, WebDatasetShards, ParquetShards)
+from .split_names import SPLIT_NAMES, find_entry, name_of_split, split_in, split_named, words_of
+from .tables.finding import FOLDERS, Search, Tables
 
 _PACK_FILES = ('mmet-pack.json', 'train.originals', 'val.originals')
+_ADD_A_TABLE = 'add a table of the images and their classes, as CSV or JSON (a workbook is not read).'
 
 
 @dataclass(frozen=True)
@@ -46,6 +39,7 @@ class ReadOptions:
     with_label: bool = True
     encoding: str | None = None
     cache: bool = True
+    label_column: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +52,9 @@ class Split:
         folder: The folder of the images, which may be absent if there is a list.
         list_file: The list of the images, or '' for class folders.
         answers: For a flat folder with no list, the table or the kit that it was handed out with.
+        table: If ``list_file`` is a label table, its images, or the error to raise when they are asked for.
+        note: What the user should know of a table that was passed over.
+        options: Those that it was found with.
     """
 
     root: str
@@ -65,6 +62,9 @@ class Split:
     folder: str
     list_file: str
     answers: str = ''
+    table: FileIndex | SetupError | None = field(default=None, compare=False)
+    note: str = ''
+    options: ReadOptions = ReadOptions()
 
     @classmethod
     def locate(cls, root: str, split: str = '', data_prefix: str = '', ann_file: str = '') -> Split:
@@ -87,21 +87,26 @@ class Split:
     def require(self) -> None:
         """Stop, with what to do, unless the split exists."""
         if not self.exists():
-            raise inspect(self.root).why_absent(self)
+            raise inspect(self.root, self.options).why_absent(self)
 
     def training_split(self) -> Split:
         """Return the split that defines the classes: the training one beside this, or else this one."""
-        roots = [os.path.dirname(self.folder.rstrip('/')), self.root] if self.name in ('val', 'test') else []
-        return next(filter(Split.has_labels, (inspect(root).split('train') for root in roots)), self)
+        beside = [] if self.table is not None else [os.path.dirname(self.folder.rstrip('/'))]
+        roots = [*beside, self.root] if self.name in ('val', 'test') else []
+        return next(filter(Split.has_labels, (inspect(root, self.options).split('train') for root in roots)), self)
 
     def read(self, options: ReadOptions) -> FileIndex:
         """Index the split."""
         self.require()
+        if isinstance(self.table, SetupError):
+            raise SetupError(*self.table.args)
+        if self.table is not None:
+            return self.table
         if self.answers and options.with_label:
             images = self.read(replace(options, with_label=False))
             return read_answers(self.answers, options.encoding).label(images, self.folder)
 
-        def build(watch: Callable[[str], None]) -> FileIndex:
+        def build(watch: Watch) -> FileIndex:
             if not self.list_file:
                 return scan_folders(self.folder, options.extensions, options.with_label, watch)
             watch(self.list_file)
@@ -110,13 +115,13 @@ class Split:
         key = f'{os.path.abspath(self.source)} {options}'
         index = cached_index(key, build) if options.cache else build(lambda source: None)
         if not len(index):
-            raise inspect(self.root).why_empty(self, index)
+            raise inspect(self.root, self.options).why_empty(self, index)
         return index
 
 
-def inspect(root: str | os.PathLike[str]) -> Layout:
+def inspect(root: str | os.PathLike[str], options: ReadOptions | None = None) -> Layout:
     """Return the layout of a folder, or of one archive. It need not exist."""
-    return Layout(os.path.expanduser(root))
+    return Layout(os.path.expanduser(root), options or ReadOptions())
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,7 @@ class Layout:
     """What a data root holds. Each part is looked for once, when it is first asked for."""
 
     root: str
+    options: ReadOptions
 
     @cached_property
     def kind(self) -> Literal['pack', 'classes', 'archives', 'splits', None]:
@@ -167,11 +173,35 @@ class Layout:
         names = class_folders(root) if os.path.isdir(root) else []
         if any(split_named(name) in ('val', 'test') for name in names) or folder_of_splits(root) != root:
             return False
-        like_train = [name for name in names if 'train' in map(split_named, re.findall('[a-z]+', name.lower()))]
+        like_train = [name for name in names if 'train' in map(split_named, words_of(name))]
         if any(class_folders(os.path.join(root, name)) for name in like_train):
+            return False
+        sides = [name for name in names if split_in(name)]
+        if len(set(map(split_in, sides))) > 1 and are_containers(sides):  # As train_images and test_images.
             return False
         with_images = filter(has_images, (os.path.join(root, name) for name in names))
         return len(list(islice(with_images, 2))) == 2
+
+    @cached_property
+    def tables(self) -> Tables:
+        """What the label tables anywhere in the root say."""
+
+        def find(watch: Watch) -> Tables:
+            search = self.search(self.root or '.', watch)
+            if self.is_pack or self.options.label_column == FOLDERS or not (paths := search.candidates()):
+                return Tables()
+            places = {name: find_entry(self.root, name) for name in SPLIT_NAMES if not self.holds_classes}
+            folders = {name: f'{os.path.basename(place)}/' for name, place in places.items() if os.path.isdir(place)}
+            inner = {base: _classes_in(os.path.join(search.root, base)) for base in folders.values() or ['']}
+            classed = {base: names for base, names in inner.items() if names and (base or self.holds_classes)}
+            return search.tables(paths, folders, classed)
+
+        return remembered((os.getcwd(), self), find)
+
+    def search(self, folder: str, watch: Watch) -> Search:
+        """Return the search for tables of the images in ``folder``."""
+        options = self.options
+        return Search(folder, options.extensions, options.encoding, options.label_column, watch)
 
     def split(self, name: str = '', data_prefix: str = '', ann_file: str = '') -> Split:
         """Find a split from a dataset's arguments. It need not exist."""
@@ -179,25 +209,23 @@ class Layout:
         folder = os.path.join(root, data_prefix) if data_prefix or not name else find_entry(root, name)
         if name and not data_prefix and not os.path.exists(folder):
             folder = find_entry(folder_of_splits(root), name)
-        hints = (name, os.path.splitext(os.path.basename(ann_file))[0], os.path.basename(folder.rstrip('/')))
-        split = Split(root, next(filter(None, map(split_named, hints)), ''), folder or '.', '')
-        if ann_file:
-            return replace(split, list_file=os.path.join(root, ann_file))
-        found = (find(self, split, name) for find in LABEL_FORMATS)
-        return replace(split, **next((fields for fields in found if any(fields.values())), {}))
+        list_file = ann_file and os.path.join(root, ann_file)
+        split = Split(root, name_of_split(name, ann_file, folder), folder or '.', list_file, options=self.options)
+        found = (find(self, split, name, bool(data_prefix)) for find in LABEL_FORMATS)
+        return next(filter(None, found), split)
 
     def undivided(self, data_prefix: str = '', ann_file: str = '') -> Split:
         """Find the images that ``val_split`` divides: the training split, or the class folders in the root."""
         train = self.split('train', data_prefix, ann_file)
         if data_prefix or train.list_file or not self.holds_classes:
             return train
-        return Split(self.root, 'train', self.root, '')
+        return Split(self.root, 'train', self.root, '', note=train.note, options=self.options)
 
     def to_score(self) -> tuple[str, str]:
         """Return the root and the split that hold all there is to score, where there is no validation split."""
         above, name = os.path.split(os.path.abspath(self.root))
         if split_named(name):  # Its labels may lie beside it.
-            split = inspect(above).split(split_named(name))
+            split = inspect(above, self.options).split(split_named(name))
             if split.folder == os.path.join(above, name) and (split.list_file or split.answers):
                 return above, split.name
         labelled = (name for name in ('test', 'train') if name in self.splits and self.splits[name].has_labels())
@@ -215,7 +243,13 @@ class Layout:
             )
         if split.list_file:
             return SetupError(f'The list {split.list_file} does not exist. Check `ann_file`.')
-        found = first_few(class_folders(self.root or '.')) or 'no folders'
+        names = class_folders(self.root or '.')
+        if not self.splits and (error := annotated_export(self.root or '.', names)):
+            return error
+        if split.name == 'val' and 'train' in self.tables.splits:
+            self.splits['train'].read(self.options)  # Any fault of the table comes first.
+            return SetupError(f'{self.splits["train"].source} labels no validation images. {NO_VAL_ADVICE}')
+        found = first_few(names) or 'no folders'
         return SetupError(
             f'{split.folder} does not exist: {self.root or "."} holds {found}. Put the images in '
             f'{os.path.join(split.folder, "<class>", "")}. {self._advice(split)}'.rstrip()
@@ -233,7 +267,7 @@ class Layout:
         return SetupError(
             f'{split.folder} has no class folders, and there is no list of its labels. Either move each image '
             f'into {os.path.join(split.folder, "<class>", "")}, or write {list_file} with a file name and a '
-            f'label on each line ("ILSVRC2012_val_00000001.JPEG 65"). {advice}'
+            f'label on each line ("ILSVRC2012_val_00000001.JPEG 65"), or {_ADD_A_TABLE} {advice}'
         )
 
     def _advice(self, split: Split) -> str:
@@ -246,13 +280,61 @@ class Layout:
         inner = [os.path.join(root, name) for name in class_folders(root)]
         if len(inner) == 1 and not split_named(os.path.basename(inner[0])) and inspect(inner[0]).kind:
             return f'If the data is one folder further down, pass --data-root {shlex.quote(inner[0])}'
-        elsewhere = 'If they are elsewhere, name the place in `data_prefix` ("." is the root).'
+        elsewhere = f'Or {_ADD_A_TABLE} If they are elsewhere, name the place in `data_prefix` ("." is the root).'
         return {'train': elsewhere, 'val': NO_VAL_ADVICE}.get(split.name, '')
 
     def _pack_first(self, split: Split) -> SetupError | None:
         """Return the command to run, if this split's images are in archives, or all the images are."""
         archives = None if split.list_file else self.archives.get(split.name) or self.archives.get('train')
         return archives.pack_first(self.root or '.') if archives else None
+
+
+def _of_a_list(layout: Layout, split: Split, name: str, has_prefix: bool) -> Split | None:
+    """``ann_file``, or ``meta/<split>.txt``. One that is more than paths and labels is read as a table."""
+    options, path = layout.options, split.list_file or (name and find_list(layout.root, name))
+    if not path:
+        return None
+    split = replace(split, list_file=path)
+    column = options.label_column
+    is_plain = column == FOLDERS or (not column and is_plain_list(path, options.extensions, options.encoding))
+    for folder in [] if is_plain or not split.exists() else filter(os.path.isdir, [split.folder, layout.root or '.']):
+        key = os.getcwd(), folder, path, split.name, options
+        if table := remembered(key, lambda watch: layout.search(folder, watch).of_list(path, split.name)):  # noqa: B023
+            return replace(split, folder=table.folder, table=table.index)
+    return split
+
+
+def _of_imagenet(layout: Layout, split: Split, name: str, has_prefix: bool) -> Split | None:
+    answers = split.name == 'val' and find_answers(split.root, split.folder)
+    return replace(split, answers=answers) if answers else None
+
+
+def _of_a_table(layout: Layout, split: Split, name: str, has_prefix: bool) -> Split | None:
+    """A table anywhere in the data. A folder that the config names itself is searched on its own."""
+    if not layout.options.with_label and split.exists():
+        return None
+    if split_named(name) and not has_prefix:
+        tables, side = layout.tables, split.name
+    else:
+        tables = inspect(split.folder, layout.options).tables
+        side = next(iter(tables.splits)) if len(tables.splits) == 1 else split.name or 'train'
+    if table := tables.splits.get(side):
+        return replace(split, folder=table.folder, list_file=table.path, table=table.index)
+    return replace(split, note=tables.notes.get(side, ''))
+
+
+#: Where a split that is read in place may have its labels. A row takes the split as its folder and ``ann_file`` give
+#: it, the name that was asked for, and whether the folder was too. The first to return a split wins.
+LABEL_FORMATS: tuple[Callable[[Layout, Split, str, bool], Split | None], ...] = (_of_a_list, _of_imagenet, _of_a_table)
+#: What only ``mmet pack`` reads. The first row with files of a split wins, as metadata often lies beside the tars.
+ARCHIVE_FORMATS: tuple[type[ArchiveStream], ...] = (ClassTars, FlatTar, WebDatasetShards, ParquetShards)
+
+
+def _classes_in(folder: str) -> list[str]:
+    """The folders that could be classes: two or more have images, and they are not named as mere parts."""
+    names = class_folders(folder)
+    with_images = list(islice((name for name in names if has_images(os.path.join(folder, name))), 8))
+    return names if len(with_images) > 1 and not are_containers(with_images) else []
 
 
 def _is_unpacked(split: Split) -> bool:

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import os
 import tarfile
+from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mmet.errors import SetupError, UnreadableImageError
 
+from .index import is_image
 from .tars import Tar
 
 #: A part of a split (a shard, or the tar of a class), and how many of its images have been read.
@@ -16,6 +19,9 @@ Position = tuple[int, int]
 
 #: Starts the tags of validation images that name their class, so that none can become a class of training.
 FOLLOWING = 'val/'
+
+#: Starts those of shards that name their classes, which could else be taken for numbers.
+NAMED = 'name/'
 
 _LARGEST_IMAGE = 1 << 30
 
@@ -64,6 +70,8 @@ class Stream:
         count: The number of images, where that is known before they are read.
         ordered: Whether they come in the order of ``FolderDataset``.
         stamp: Changes when the split does.
+        note: What the user should know before it is read.
+        passed_over: How many members of each kind reading has left out so far.
     """
 
     description: str
@@ -71,6 +79,11 @@ class Stream:
     stamp: str
     count: int | None = None
     ordered = False
+    note = ''
+
+    @cached_property
+    def passed_over(self) -> Counter[str]:
+        return Counter()
 
     def read(self, start: Position = (0, 0)) -> Iterator[Record]:
         """Yield the images, always in the same order, from the start or from a record's ``after``."""
@@ -103,7 +116,7 @@ class ArchiveStream(Stream):
         """Whether a file is of this format, by its name or its first members."""
         raise NotImplementedError
 
-    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+    def __init__(self, paths: Sequence[str], split: str, folder: str, label_column: str | None) -> None:
         """Take the files of ``split``, which were found in ``folder`` or below it."""
         self.paths = tuple(paths)
         try:
@@ -114,6 +127,13 @@ class ArchiveStream(Stream):
         self.nbytes = sum(self._sizes)
         self.stamp = repr([(os.path.basename(p), s.st_size, s.st_mtime_ns) for p, s in zip(paths, statuses)])
         self.description = paths[0] if len(paths) == 1 else f'{len(paths):,} files in {os.path.dirname(paths[0])}'
+
+    def _images_in(self, tar: Tar) -> Iterator[tuple[str, tarfile.TarInfo]]:
+        for name, member in tar.members():
+            if is_image(name):
+                yield name, member
+            else:
+                self.passed_over[f'{os.path.splitext(name)[1].lower() or "unmarked"} file(s)'] += 1
 
     def _share_before(self, part: int) -> float:
         return sum(self._sizes[:part]) / self.nbytes

@@ -6,6 +6,7 @@ import os
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator
+from operator import attrgetter
 from pathlib import Path
 
 from mmet.errors import SetupError
@@ -64,6 +65,33 @@ def has_images(folder: str, extensions: tuple[str, ...] = IMAGE_EXTENSIONS) -> b
     return os.path.isdir(folder) and any(walker.images(folder, '', _folders_above(folder)))
 
 
+def walk_images(
+    root: str, extensions: tuple[str, ...], watch: Callable[[str], None], start: str = '', skip: tuple[str, ...] = ()
+) -> Iterator[str]:
+    """Yield the images in the folder ``start`` of ``root`` and below, but not below ``skip``, passing over any fault.
+
+    All paths are from ``root``, and those of folders end in a slash.
+    """
+    seen, folders = set(_folders_above(os.path.join(root, start))), [start]
+    while folders:
+        prefix = folders.pop()
+        entries = [] if prefix in skip else readable_entries(os.path.join(root, prefix), watch)
+        if entries and (identity := _identity(os.path.join(root, prefix))) not in seen:
+            seen.add(identity)
+            yield from (prefix + entry.name for entry in entries if entry.name.lower().endswith(extensions))
+            inner = (entry for entry in reversed(entries) if not entry.name.lower().endswith(extensions))
+            folders += [f'{prefix}{entry.name}/' for entry in inner if os.path.isdir(entry)]
+
+
+def readable_entries(folder: str, watch: Callable[[str], None]) -> list[os.DirEntry[str]]:
+    """Return the visible entries by name; none if the folder cannot be listed."""
+    try:
+        watch(folder)
+        return sorted(visible_entries(folder), key=attrgetter('name'))
+    except (SetupError, OSError):
+        return []
+
+
 class _Walker:
     """Walks folders through their links, and counts the files that are not images."""
 
@@ -91,7 +119,7 @@ class _Walker:
                 f'{entry.path} is a link to {os.readlink(entry.path)}, which does not exist. '
                 'Mount what it points to, or remove it: a lost folder would change the data or the labels.'
             )
-        if not entry.name.endswith('_boxes.txt'):  # Tiny ImageNet has one in each class.
+        if not entry.name.endswith(('_boxes.txt', '.csv', '.tsv', '.jsonl')):  # Labels, which have their readers.
             self.passed_over[os.path.splitext(entry.name)[1].lower() or 'without extension'] += 1
         return False
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 from mmengine.config import Config
@@ -11,7 +12,11 @@ from mmpretrain.datasets.custom import find_folders
 from mmpretrain.registry import DATASETS
 
 from mmet.config_tree import CLASS_PREPROCESSORS, LOADERS, datasets_of, dicts_in, preprocessor_of, type_name
-from mmet.datasets.packs import is_pack
+from mmet.datasets.packs import PackedDataset, is_pack
+from mmet.datasets.sources import FolderDataset
+from mmet.datasets.sources.scan import class_folders, has_images
+from mmet.datasets.sources.tables.finding import FOLDERS
+from mmet.errors import SetupError
 
 from .data.datasets import FOLDER_READERS, OUR_READERS, Source
 
@@ -24,10 +29,41 @@ def count_on_disk(cfg: Config, must_exist: bool) -> int:
         for node in nodes
         if node.get('with_label', True) and (type_name(node) == 'FolderDataset' or is_pack(node.get('data_root', '')))
     ]
-    present = [reader for reader in readers if type(reader).__name__ != 'FolderDataset' or reader.split.exists()]
+    present = [reader for reader in readers if not isinstance(reader, FolderDataset) or reader.split.exists()]
     if must_exist and readers and not present:
         readers[0].split.require()
-    return len(present[0].class_names()) if present and count_holders(cfg) else 0
+    if not (present and count_holders(cfg)):
+        return 0
+    reader, names = present[0], present[0].class_names()
+    if reader.is_training_split and not (reader.model_classes or reader.CLASSES):
+        _require_two_classes(reader, names)
+    return len(names)
+
+
+def _require_two_classes(reader: FolderDataset | PackedDataset, names: Sequence[str]) -> None:
+    """With one class, any model scores 100."""
+    where = reader.data_root
+    if isinstance(reader, FolderDataset):
+        where = reader.split.source
+        if reader.split.options.label_column == FOLDERS:
+            return
+        if not reader.split.list_file:
+            folders, endings = class_folders(where), reader.split.options.extensions
+            names = list(islice((name for name in folders if has_images(os.path.join(where, name), endings)), 2))
+    if len(names) == 1:
+        inner = os.path.join(where, names[0])
+        is_nested = os.path.isdir(inner) and class_folders(inner)
+        advice = f' If the classes are the folders in {inner}, move them up.' if is_nested else ''
+        raise SetupError(f'{where} has images of only one class, {names[0]!r}, so any model would score 100.{advice}')
+
+
+def has_other_classes(node: dict[str, Any], classes: Sequence[str]) -> bool:
+    """Whether one of our readers, left to itself, would not find just ``classes``, in that order."""
+    try:
+        reader = DATASETS.build({**node, 'pipeline': (), 'lazy_init': True, 'model_classes': None})
+        return list(reader.class_names()) != list(classes)
+    except SetupError:
+        return True
 
 
 def count_folders(source: Source) -> int:

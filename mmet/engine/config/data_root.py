@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mmengine.config import Config
@@ -12,17 +13,20 @@ from mmengine.config import Config
 from mmet.config_tree import LOADERS, datasets_of, is_pretraining, preprocessor_of, require_import, type_name
 from mmet.datasets.packs.manifest import Manifest
 from mmet.datasets.sources.layout import Layout, inspect
+from mmet.datasets.sources.other_tasks import annotated_export
 from mmet.datasets.sources.scan import class_folders
+from mmet.datasets.sources.tables.finding import FOLDERS
 from mmet.errors import SetupError
 
 from .channels import RGB_READERS
-from .class_count import count_folders, count_holders, count_on_disk, follow_the_head, set_count
-from .data.datasets import FOLDER_READERS, OUR_READERS, TEST, TRAIN, VAL, Source, find_sources, shared_home
+from .class_count import count_folders, count_holders, count_on_disk, follow_the_head, has_other_classes, set_count
+from .data.datasets import FOLDER_READERS, OUR_READERS, TEST, TRAIN, VAL, Source, find_sources, options_of, shared_home
 from .data.paths import check_moved, move, move_files, require_labels
 from .data.readers import choose_splits, is_own_test_set, our_reader, whole_test_set
 from .data.val_split import add_validation, divide
 
 _USES = {TRAIN: 'Training', VAL: 'Validation', TEST: 'The test'}
+_FEW_CLASSES = 50  # A config is slow to format with long lists in it, so more are written only where they matter.
 
 
 def use_data_root(
@@ -50,6 +54,9 @@ def use_data_root(
         for_test: Whether only the test loader will run. Without ``val_split``, it then reads the root's validation
             split, or else its labelled test split, or else all of it.
     """
+    if root is None and val_split is None:
+        _follow(cfg, classes, label_column)
+        return []
     classifies = is_pretraining(cfg)
     if val_split is not None and not classifies:
         raise SetupError('--val-split is for classification. Give this config a validation set of its own.')
@@ -59,9 +66,6 @@ def use_data_root(
     loaders = [key for key in LOADERS if cfg.get(key) and isinstance(cfg[key].get('dataset'), dict)]
     trees = {key: copy.deepcopy(cfg[key]['dataset']) for key in loaders}
     before = find_sources(trees, classifies)
-    if root is None and val_split is None:
-        _follow(cfg, classes)
-        return changes
     if not before:
         raise SetupError('--data-root and --val-split need a config with a `dataset` in one of its loaders.')
     first_type = type_name(before[0].node)
@@ -70,7 +74,8 @@ def use_data_root(
     if root is not None:
         if not os.fspath(root):
             raise SetupError('--data-root is empty. Give it the folder of the data.')
-        layout = inspect(os.path.abspath(os.path.expanduser(root)))
+        options = options_of({**before[0].node, **({'label_column': label_column} if label_column else {})})
+        layout = inspect(os.path.abspath(os.path.expanduser(root)), options)
         if not os.path.isdir(layout.root):
             layout.split('train').require()
         if not (for_test and val_split is None and _test_on_all(trees, before, layout)):
@@ -82,14 +87,15 @@ def use_data_root(
 
     for key, tree in trees.items():
         cfg[key]['dataset'] = tree
+    _follow(cfg, classes, label_column)
     after = find_sources(trees, classifies)
     changes += _describe([source for source in after if source.loader == TEST or not for_test])
+    changes += _unread_lists(after[0])
     others = [cfg.get('val_evaluator'), cfg.get('test_evaluator'), (cfg.get('model') or {}).get('prototype')]
     changes += [f'The evaluation reads {path}.' for path in dict.fromkeys(move_files(others, moves))]
     if first_type in RGB_READERS and after[0].reader in OUR_READERS:
         preprocessor_of(cfg)['to_rgb'] = True
         changes.append('The data preprocessor turns BGR, as files load, into RGB.')
-    _follow(cfg, classes)
     if classifies and after[0].reader in FOLDER_READERS and count_holders(cfg):
         count = count_on_disk(cfg, must_exist=True) if after[0].reader in OUR_READERS else count_folders(after[0])
         changes += set_count(cfg, count) if count else ()
@@ -116,11 +122,25 @@ def resolve_num_classes(cfg: Config) -> list[str]:
     return changes
 
 
-def _follow(cfg: Config, classes: Sequence[str] | None) -> None:
-    """Make our readers label their images as a model with ``classes`` does."""
-    for node in datasets_of(cfg, *LOADERS) if classes else ():
-        if type_name(node) in OUR_READERS:
-            node['model_classes'] = list(classes or ())
+def _follow(cfg: Config, classes: Sequence[str] | None, label_column: str | None) -> None:
+    """Give our readers the model's classes and the user's column."""
+    nodes = [node for node in datasets_of(cfg, *LOADERS) if type_name(node) in OUR_READERS]
+    for node in nodes:
+        if label_column and type_name(node) == 'FolderDataset':
+            node['label_column'] = label_column
+        if classes and (len(classes) <= _FEW_CLASSES or 'model_classes' in node or has_other_classes(node, classes)):
+            node['model_classes'] = list(classes)
+    if label_column in (None, '', FOLDERS):
+        return
+    for source in find_sources({key: cfg[key]['dataset'] for key in LOADERS if datasets_of(cfg, key)}, True):
+        if source.reader == 'FolderDataset' and source.on_disk.table is not None:
+            return
+        if source.reader == 'PackedDataset' and Manifest.load_finished(source.root).label_column == label_column:
+            return
+    raise SetupError(
+        f'--label-column {label_column} has no table to choose from: none in the data names its images, or the config '
+        "has a reader of its own. A pack's column is chosen when it is made, by `mmet pack --label-column`."
+    )
 
 
 def _test_on_all(trees: dict[str, dict[str, Any]], sources: list[Source], layout: Layout) -> bool:
@@ -128,6 +148,8 @@ def _test_on_all(trees: dict[str, dict[str, Any]], sources: list[Source], layout
     for source in sources:
         source.node.pop('val_split', None)
     tested = [source for source in sources if source.loader == TEST]
+    for source in tested:
+        source.node.update({'test_mode': True} if source.reader in OUR_READERS else {})
     node = whole_test_set(tested[0], shared_home(sources), layout) if tested else None
     if node is not None:
         for source in sources:  # The others are not built, but are asked for their classes and sizes.
@@ -168,8 +190,11 @@ def _decide(
 def _has_no_labels(layout: Layout) -> bool:
     if layout.is_pack:
         return not Manifest.load_finished(layout.root).classes
-    folder = layout.split('train').folder
-    return os.path.isdir(folder) and not class_folders(folder)
+    train = layout.split('train')
+    if train.table is not None:
+        return True
+    folder = train.folder
+    return os.path.isdir(folder) and (not (names := class_folders(folder)) or bool(annotated_export(folder, names)))
 
 
 def _refuse_merging(before: list[Source], after: list[Source], will_divide: bool) -> None:
@@ -201,10 +226,20 @@ def _describe(sources: list[Source]) -> Iterator[str]:
     return (f'{_USES[loader]} reads {" and ".join(spelled)}.' for loader, spelled in places.items())
 
 
+def _unread_lists(source: Source) -> Iterator[str]:
+    """Say so if a stock reader stays on class folders that have a list or a table beside them."""
+    if source.reader in FOLDER_READERS and source.reader not in OUR_READERS and not (source.ann_file or source.split):
+        above, name = os.path.split(source.folder)
+        if (split := inspect(above).split(name)).list_file:
+            yield f'{source.reader} takes the classes from the folders, and does not read {split.list_file}.'
+
+
 def _spelled(source: Source) -> str:
     """Where a dataset reads, for a message."""
     if source.reader in OUR_READERS and source.node.get('data_root') == source.root and source.root:
-        if source.reader == 'PackedDataset' or source.node.get('val_split'):
+        if source.node.get('val_split'):
+            source = replace(source, split='train')
+        if source.reader == 'PackedDataset' or (source.node.get('val_split') and not source.on_disk.list_file):
             return source.root
         return os.path.normpath(source.on_disk.source)
     return source.path(source.ann_file) if source.ann_file else source.folder

@@ -66,11 +66,11 @@ def test_labels_stay_when_folders_come_and_go(root):
     assert FolderDataset(root, 'train', model_classes=MODEL).get_gt_labels().tolist() == [1, 1, 2, 2, 3, 3]
 
 
-def test_as_many_other_names_are_no_match_unless_they_are_ids(tmp_path):
+def test_as_many_other_names_go_by_their_order(tmp_path):
     write_classes(tmp_path, ['n01440764', 'n02085620'], count=1, splits=['ids'])
     assert [label for _, label in rows(FolderDataset(tmp_path, 'ids', model_classes=['tench', 'dog']))] == [0, 1]
     with pytest.raises(SetupError, match='no class for'):
-        FolderDataset(write_classes(tmp_path, 'ab', splits=['x']), 'x', model_classes=['tench', 'dog'])
+        FolderDataset(write_classes(tmp_path, ['dog', 'owl'], splits=['x']), 'x', model_classes=['tench', 'dog'])
 
 
 def test_a_fingerprint_follows_the_images_and_not_their_place(root, tmp_path):

@@ -38,13 +38,13 @@ class ClassTars(ArchiveStream):
         members = first_members(path)
         return not is_numbered(path) if members is None else any(map(tar_stem, members))
 
-    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+    def __init__(self, paths: Sequence[str], split: str, folder: str, label_column: str | None) -> None:
         whole = [path for path in paths if not WORDNET_ID.fullmatch(tar_stem(path))]
         if len(whole) > 1:
             raise SetupError(
                 f'Each of {first_few(whole)} holds training images. Move all but one away, or name that one file.'
             )
-        super().__init__(whole or paths, split, folder)
+        super().__init__(whole or paths, split, folder, label_column)
         self._is_nested = bool(whole)
         for path in self.paths:
             require_whole(path)
@@ -58,7 +58,7 @@ class ClassTars(ArchiveStream):
         for part, tag, tar, before in self._tars(start[0]):
             done = start[1] if part == start[0] else 0
             count = 0
-            for count, (name, member) in enumerate((item for item in tar.members() if is_image(item[0])), 1):
+            for count, (name, member) in enumerate(self._images_in(tar), 1):
                 if count > done:
                     path = f'{tag}/{name.removeprefix(f"{tag}/")}'
                     yield Record(path, tag, (part, count), before, f'{name} in {tar.where}', *image_of(tar, member))
@@ -93,11 +93,11 @@ class FlatTar(ArchiveStream):
         members = None if is_numbered(path) else first_members(path)
         return any(name.startswith(VAL_PREFIX) and is_image(name) for name in members or ())
 
-    def __init__(self, paths: Sequence[str], split: str, folder: str) -> None:
+    def __init__(self, paths: Sequence[str], split: str, folder: str, label_column: str | None) -> None:
         path = paths[0]
         if not (found := find_answers_in([os.path.dirname(path) or '.', folder])):
             raise SetupError(f'The labels of {path} are in {KIT_NAME}. Put that file beside it.')
-        super().__init__([path], split, folder)
+        super().__init__([path], split, folder, label_column)
         self.answers = answers = read_answers(found)
         self.count = len(answers.classes)
         self.stamp += repr(answers.classes)
@@ -106,7 +106,7 @@ class FlatTar(ArchiveStream):
 
     def read(self, start: Position = (0, 0)) -> Iterator[Record]:
         with open_tar(self.paths[0]) as tar:
-            images = enumerate((item for item in tar.members() if is_image(item[0])), 1)
+            images = enumerate(self._images_in(tar), 1)
             for count, (name, member) in islice(images, start[1], None):
                 of_class, where = self.answers.class_of(name, tar.where), f'{name} in {tar.where}'
                 path, progress = f'{of_class}/{os.path.basename(name)}', count / len(self.answers.classes)

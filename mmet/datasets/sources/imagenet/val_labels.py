@@ -101,6 +101,12 @@ def find_answers_in(places: Sequence[str]) -> str:
     return next(filter(os.path.isfile, tables), '') or next(filter(None, map(find_kit, places)), '')
 
 
+def is_imagenets_own(path: str) -> bool:
+    """Whether a file is one of the lists that the downloads come with, which are not read as label tables."""
+    name = os.path.basename(path)
+    return name in (*_TABLES, 'words.txt', 'wnids.txt', 'synset_words.txt') or name.startswith(('LOC_', 'ILSVRC'))
+
+
 def flat_val_advice(root: str, folder: str) -> str:
     """Return where to put the labels, if ``folder`` has ImageNet's validation images; else ''."""
     if any(entry.name.startswith(VAL_PREFIX) and is_image(entry.name) for entry in visible_entries(folder)):

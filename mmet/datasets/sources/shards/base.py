@@ -1,4 +1,4 @@
-"""What parquet and WebDataset have in common: numbered shards, and labels that are numbers."""
+"""What parquet and WebDataset have in common: numbered shards, and a number or a name for each image's class."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 from mmet.datasets.sources.imagenet.class_words import WORDNET_ID
 from mmet.datasets.sources.index import first_few
-from mmet.datasets.sources.records import ArchiveStream
+from mmet.datasets.sources.other_tasks import ONE_CLASS_EACH, several_labels
+from mmet.datasets.sources.records import FOLLOWING, NAMED, ArchiveStream
 from mmet.errors import SetupError
 
 _NUMBERED = re.compile(r'(?P<head>.*?)(?P<number>\d+)(?P<total>-of-\d+)?(?P<hash>-[0-9a-f]{16})?(?P<ending>\.[a-z.2]+)')
@@ -16,9 +17,9 @@ _MOST_CLASSES = 1 << 20
 
 
 class ShardStream(ArchiveStream):
-    """Shards whose images have a number for a label.
+    """Shards whose images have a number or a name for a label.
 
-    A tag is that number, followed by the WordNet id in the image's name if there is one. So the ids of the
+    A number's tag is that number, followed by the WordNet id in the image's name if there is one. So the ids of the
     classes are known at the end, also in a process that took over halfway.
 
     Attributes:
@@ -27,24 +28,42 @@ class ShardStream(ArchiveStream):
 
     names: tuple[str, ...] = ()
 
+    def __init__(self, paths: Sequence[str], split: str, folder: str, label_column: str | None) -> None:
+        super().__init__(paths, split, folder, label_column)
+        self._prefix = NAMED if split == 'train' else FOLLOWING + NAMED
+
     def classes(self, tags: Collection[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        count = len(self.names) or max(map(self.label, tags), default=-1) + 1
-        pairs = sorted({(self.label(tag), tag.partition(' ')[2]) for tag in tags if ' ' in tag})
+        if any(tag.startswith(self._prefix) for tag in tags):
+            own = (tag for tag in tags if tag.startswith(self._prefix) or tag[0].isdecimal())
+            names = tuple(sorted({tag.removeprefix(self._prefix) for tag in own}))
+            if joined := several_labels(names):
+                raise SetupError(f'{self.description} has the label {joined!r}: it is multi-label. {ONE_CLASS_EACH}')
+            return names, ()
+        tags = [tag for tag in tags if tag[0].isdecimal()]
+        count = len(self.names) or max(map(_number, tags), default=-1) + 1
+        pairs = sorted({(_number(tag), tag.partition(' ')[2]) for tag in tags if ' ' in tag})
         ids = tuple(name for _, name in pairs)
         if [label for label, _ in pairs] == list(range(count)) and list(ids) == sorted(set(ids)):
             return ids, () if ids == self.names else self.names
         return self.names or tuple(map(str, range(count))), ()
 
-    def label(self, tag: str) -> int:
-        return int(tag.partition(' ')[0])
+    def label(self, tag: str) -> int | None:
+        return _number(tag) if tag[0].isdecimal() else None
 
-    def _tag(self, label: object, name: str, where: str) -> str:
+    def _tag(self, label: str, name: str, where: str) -> str:
         """Return the tag of the image ``name``, or stop if its label is none of the classes."""
-        if not isinstance(label, int) or not 0 <= label < (len(self.names) or _MOST_CLASSES):
-            wanted = f'in 0…{len(self.names) - 1}' if self.names else 'the number of a class, from 0 up'
+        if label and not re.fullmatch(r'[-+]?[\d.,]+', label):
+            return self._prefix + label
+        if not label.isdecimal() or int(label) >= (len(self.names) or _MOST_CLASSES):
+            wanted = f'in 0…{len(self.names) - 1}' if self.names else 'the name of a class, or its number from 0 up'
             raise SetupError(f'{where} has the label {label!r}, which is not {wanted}.')
+        label = str(int(label))
         found = WORDNET_ID.search(name)
-        return f'{label} {found[0]}' if found else str(label)
+        return f'{label} {found[0]}' if found else label
+
+
+def _number(tag: str) -> int:
+    return int(tag.partition(' ')[0])
 
 
 def in_order(paths: Sequence[str]) -> list[str]:

@@ -10,7 +10,8 @@ from typing import Any
 from mmpretrain.registry import DATASETS
 
 from mmet.config_tree import dicts_in, known_name, source_datasets, type_name
-from mmet.datasets.sources.layout import Split, inspect
+from mmet.datasets.sources.layout import ReadOptions, Split, inspect
+from mmet.datasets.sources.split_names import name_of_split
 
 TRAIN, VAL, TEST = 'train_dataloader', 'val_dataloader', 'test_dataloader'
 OUR_READERS = ('FolderDataset', 'PackedDataset')
@@ -59,9 +60,14 @@ class Source:
         return self.reader in FOLDER_READERS and not (self.prefixes or self.split or self.ann_file)
 
     @property
+    def split_name(self) -> str:
+        """'train', 'val' or 'test', if the split, the list or the folder is called so; else ''."""
+        return name_of_split(self.split, self.ann_file, self.folder)
+
+    @property
     def on_disk(self) -> Split:
         """The split as our reader would find it."""
-        return inspect(self.root).split(self.split, ''.join(self.prefixes[:1]), self.ann_file)
+        return inspect(self.root, options_of(self.node)).split(self.split, ''.join(self.prefixes[:1]), self.ann_file)
 
     @property
     def home(self) -> str:
@@ -74,6 +80,12 @@ class Source:
     def path(self, part: str) -> str:
         """The absolute path of something that the config spells relative to ``data_root``."""
         return os.path.abspath(os.path.join(self.root, part))
+
+
+def options_of(node: Mapping[str, Any]) -> ReadOptions:
+    """Those of a dataset's arguments that decide where its labels are."""
+    column = node.get('label_column')
+    return ReadOptions(encoding=node.get('encoding'), label_column=None if column is None else str(column))
 
 
 def find_sources(trees: Mapping[str, dict[str, Any]], classifies: bool) -> list[Source]:

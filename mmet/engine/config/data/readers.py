@@ -63,9 +63,10 @@ def whole_test_set(source: Source, home: str, layout: Layout) -> dict[str, Any] 
         can_stand_in = not _has_its_own_files(source, layout.root)
     else:
         can_stand_in = source.reader in FOLDER_READERS and _has_usual_labels(source, layout)
-        if not source.on_disk.name and find_under(source.folder, home, layout.root) not in (None, layout.root):
+        if not source.split_name and find_under(source.folder, home, layout.root) not in (None, layout.root):
             return None  # The root has the config's own folder, such as holdout/.
-    if not can_stand_in or 'val' in (splits := pack_splits(layout.root) if layout.is_pack else layout.splits):
+    splits = pack_splits(layout.root) if layout.is_pack else layout.splits
+    if not can_stand_in or 'val' in splits or layout.kind == 'archives':
         return None
     if layout.is_pack:
         root, split = layout.root, 'test' if 'test' in splits else 'train'
@@ -122,11 +123,13 @@ def _has_usual_labels(source: Source, layout: Layout) -> bool:
 
 def _usual_split(source: Source, sources: list[Source], home: str, layout: Layout, will_divide: bool) -> str | None:
     """'train', 'val' or 'test'; None if the root has the dataset's own folder under another name."""
-    root, packed, name = layout.root, layout.is_pack, source.on_disk.name
+    root, packed, name = layout.root, layout.is_pack, source.split_name
     if source.reader in OUR_READERS and source.split and not source.prefixes:
         own_root = os.path.join(root, os.path.relpath(source.home, home))
         is_below = source.home != home and is_inside(source.home, home) and os.path.isdir(own_root)
         return None if is_below else source.split
+    if layout.split(name or _ROLES[source.loader]).table is not None:
+        return name or _ROLES[source.loader]
     found = None if packed or source.ann_file else find_under(source.folder, home, root)
     if found:
         return name if name and found == layout.split(name).folder else None
@@ -159,7 +162,7 @@ def _would_relabel(source: Source, split: str, layout: Layout) -> bool:
             )
         return False
     place = layout.split(split)
-    if not os.path.isdir(place.folder) or not class_folders(place.folder):
+    if place.table is not None or not os.path.isdir(place.folder) or not class_folders(place.folder):
         return False
     ignores_list = bool(place.list_file) and not source.split
     return ignores_list or (given != sorted(given) and sorted(given) == find_folders(place.folder)[0])

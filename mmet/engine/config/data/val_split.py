@@ -32,7 +32,7 @@ def divide(trees: dict[str, dict[str, Any]], before: list[Source], share: float,
     val_places = {source.place for source in before if source.loader == VAL}
     for loader in [key for key in (VAL, TEST) if key in trees]:
         pairs = [(old, new) for old, new in zip(before, sources) if old.loader == loader]
-        if loader == VAL or all(old.place in val_places or new.on_disk.name == 'val' for old, new in pairs):
+        if loader == VAL or all(old.place in val_places or new.split_name == 'val' for old, new in pairs):
             own = {name: value for name, value in pairs[0][1].node.items() if name in ('pipeline', 'test_mode')}
             shared = {name: value for name, value in training.items() if name not in ('indices', 'test_mode')}
             trees[loader] = {**copy.deepcopy(shared), **own, 'split': 'val'}
