@@ -53,9 +53,10 @@ class Crop:
 
 
 def card_model(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    """The config of the model in a checkpoint of ours; empty for any other."""
-    model = entry_at(checkpoint, 'meta', 'mmet', 'card', 'model')
-    return model if isinstance(model, dict) else {}
+    """What a checkpoint of ours says of its model's config: for a detector, only its normalisation."""
+    card = entry_at(checkpoint, 'meta', 'mmet', 'card')
+    model, preprocessor = entry_at(card, 'model'), entry_at(card, 'normalisation')
+    return model if isinstance(model, dict) else dict(data_preprocessor=preprocessor) if preprocessor else {}
 
 
 def backbone_of(source: Source, checkpoint: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -91,7 +92,7 @@ def normalisation_of(source: Source, checkpoint: Mapping[str, Any]) -> Normalisa
             return Normalisation.scaled([0] * 3, [1] * 3, scale)
         return Normalisation.scaled(processor.get('image_mean'), processor.get('image_std'), scale)
     saved = card_model(checkpoint).get('data_preprocessor')
-    if isinstance(saved, dict) and saved.get('to_rgb'):
+    if isinstance(saved, dict) and (saved.get('to_rgb') or saved.get('bgr_to_rgb')):
         return Normalisation.scaled(saved.get('mean'), saved.get('std'), 1)
     return None
 

@@ -170,6 +170,7 @@ KEY_LAYOUTS = (
 _BACKBONES = ('backbone.timm_model.', 'backbone.', 'timm_model.')
 _KNOWN_KEYS = frozenset([layout.key for layout in KEY_LAYOUTS] + [family.our_key for family in FAMILIES])
 _LAST_LAYER = r'^(fc|classifier|classif|last_linear|head|head\.layers\.head)\.(?=weight$|bias$)'
+_QUERIES = '.attention.attention.query.'
 _WRAPPERS = re.compile(r'([^.\d][^.]*\.){1,4}')
 
 
@@ -218,7 +219,8 @@ def _reading(keys: Collection[str], prefix: str) -> Reading:
 
 def in_our_layout(state: State, wanted: Collection[str] = ()) -> tuple[State, Reading]:
     """The backbone and the head in ``state``, as our classifiers have them, and how its keys were read."""
-    state = _with_packed_attention(state)
+    if not any(_QUERIES in key for key in wanted):
+        state = _with_packed_attention(state)
     reading = read_keys(state, wanted)
     ours = {
         name: _reordered(state[key], (2, 2, -1)) if _merges_patches(name, reading) else state[key]
@@ -253,7 +255,7 @@ def translated(state: State, own: State) -> tuple[State, Reading]:
 def _with_packed_attention(state: State) -> State:
     """Transformers keeps queries, keys and values apart."""
     state = dict(state)
-    for key in [key for key in state if '.attention.attention.query.' in key]:
+    for key in [key for key in state if _QUERIES in key]:
         parts = [key.replace('.query.', f'.{part}.') for part in ('query', 'key', 'value')]
         if all(part in state for part in parts):
             state[key.replace('.query.', '.qkv.')] = torch.cat([state.pop(part) for part in parts])

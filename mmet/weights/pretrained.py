@@ -75,7 +75,7 @@ def load_backbone(backbone: nn.Module, source: Source, ema: bool = True, head: t
     check_finite(fit.state, source.name)
     whole = network.state_dict()
     whole.update(fit.state)
-    network.load_state_dict(whole)
+    load_whole(network, dict(state_dict=whole), source.name)
 
     total = len(fit.state) + len(fit.missing)
     report = f'Loaded {len(fit.state)} of {total} backbone tensors from {source.name} ({weights.kind}).'
@@ -116,6 +116,9 @@ def state_for(network: nn.Module, state: State, source: Source) -> tuple[State, 
     if update and not fits and reading.layout is read_keys(own).layout:
         with suppress(Exception):  # Weights of another model. The comparison says how they differ.
             state = update(dict(state), network)
+    stem = f'{getattr(network, "pretrained_cfg", {}).get("first_conv")}.weight'
+    if stem in own and stem in state and own[stem].shape[1] == 1:  # For grey images.
+        state[stem] = state[stem].sum(1, keepdim=True)
     return in_layout_of(network, state), reading.layout
 
 
