@@ -66,7 +66,7 @@ DEIT = Family(
         (r'\.ls2\.gamma', '.ffn.gamma2.weight'),
         (r'^norm\.', 'ln1.'),
         (r'^fc_norm\.', 'ln2.'),
-        (r'^(head|head_dist)\.', r'head.layers.\1.'),
+        (r'^(head|head_dist)\.(?=weight$|bias$)', r'head.layers.\1.'),
     ],
 )
 

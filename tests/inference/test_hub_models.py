@@ -95,11 +95,10 @@ def test_a_hub_model_gives_what_its_library_does_with_a_photograph(name, shared,
     assert min((moved - inputs)[..., 1:-1, 1:-1].abs().mean() for moved in shifts) < 0.01
 
 
-def test_a_run_follows_its_weights_and_then_needs_them_no_more(data, tmp_path, capsys):
+def test_a_run_follows_its_weights_and_then_needs_them_no_more(data, tmp_path):
     source = timm_folder(tmp_path / 'vit', **VIT)
     config, work = write_config(tmp_path / 'c.py', data, **FOLLOWING), str(tmp_path / 'work')
     assert main(['train', config, '--work-dir', work, '--pretrained', str(tmp_path / 'vit'), *STILL]) == 0
-    assert 'The weights expect RGB images with the mean [127.5' in ''.join(capsys.readouterr())
     shutil.rmtree(tmp_path / 'vit')
 
     assert main(['train', config, '--work-dir', work, '--extend', '1']) == 0
@@ -194,7 +193,7 @@ def test_a_segmentor_takes_the_normalisation_and_keeps_it_when_it_resumes(tmp_pa
         preprocessor = dict(mean=[103.5, 116.3, 123.7], std=[1, 1, 1], bgr_to_rgb=False)
         return Config(dict(default_scope='mmseg', model=dict(backbone={}, data_preprocessor=preprocessor), **more))
 
-    use_pretrained(first := segmentor(), tmp_path / 'vit')
+    assert use_pretrained(first := segmentor(), tmp_path / 'vit')[-1].startswith('Warning: The weights expect RGB')
     use_pretrained(again := segmentor(resume=True), 'gone', earlier=dict(mmet=dict(card=card_of(first, None))))
     assert first.model.data_preprocessor == dict(mean=[127.5] * 3, std=[127.5] * 3, bgr_to_rgb=True)
     assert again.model == first.model
