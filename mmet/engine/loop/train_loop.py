@@ -135,8 +135,9 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         self.checkpoint_hook = SafeCheckpointHook.install(runner)
         self.guard = Guard(lambda: self.checkpoint_hook.sound_checkpoint(runner))
         self._unreadable = UnreadableInRun(self.dataloader.dataset, self.step.sample_stage)
-        parts = dict(schedule=self.scheduler_hook, overflows=self.guard.overflows, unreadable=self._unreadable)
-        self.state = RunState(self._describe(), {**parts, **self.selection.parts()})
+        parts = self.selection.parts()
+        parts.update(schedule=self.scheduler_hook, overflows=self.guard.overflows, unreadable=self._unreadable)
+        self.state = RunState(self._describe(), parts)
 
     def _build_loader(self, runner: Runner, config: dict, fit_workers: bool) -> None:
         self.cores = cores_of_rank()
