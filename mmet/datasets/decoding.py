@@ -218,7 +218,7 @@ def _open_any(path: str, data: bytes) -> EncodedImage:
 
 
 @contextmanager
-def _pillow_image(path: str, data: bytes) -> Iterator[Image.Image]:
+def _pillow_image(path: str, data: bytes) -> Iterator[ImageFile.ImageFile]:
     """Open ``data`` without decoding it, and name the file in any failure."""
     Image.init()
     # Other libraries switch this on for the whole process, and a truncated file then comes out part grey.

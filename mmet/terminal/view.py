@@ -115,6 +115,12 @@ class TrainingView(Hook):
             self._eta = f'ETA {timedelta(seconds=round(eta))}'
         self._draw(*fields)
 
+    def after_head_batch(self, runner: Runner, share: float, speed: float, eta: float) -> None:
+        """Called by `SolveHeadHook`."""
+        if self._due():
+            self._share, self._eta = share, f'ETA {timedelta(seconds=round(eta))}'
+            self._draw('solving the head', f'{speed:,.0f} images/s')
+
     def after_val_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self._due():
             self._draw(f'validating {(batch_idx + 1) / len(runner.val_dataloader):.0%}')
@@ -125,6 +131,7 @@ class TrainingView(Hook):
         loop = runner.train_loop
         by_epoch = hasattr(loop, 'run_epoch')
         where = f'Epoch {runner.epoch}/{runner.max_epochs}' if by_epoch else f'Step {runner.iter}/{runner.max_iters}'
+        where = where if runner.iter else 'Solved head'
         size = f'  size {loop.val_size}' if hasattr(loop, 'val_size') else ''
         self.say(f'{where}{size}  {format_metrics(metrics or {})}')
 

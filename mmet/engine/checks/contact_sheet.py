@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from contextlib import suppress
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ import numpy as np
 from mmengine.runner import Runner
 from PIL import Image, ImageDraw, ImageFont
 
+from mmet.config_tree import is_known
 from mmet.curriculum import SampleStage, use_stage
+from mmet.datasets.transforms import LoadImage
 from mmet.engine.model_parts import unwrap
 from mmet.errors import UnreadableImageError
 from mmet.functional import low_freq_crop
@@ -30,20 +33,19 @@ def draw_samples(runner: Runner, survey: Survey, seconds: float) -> Image.Image 
     rows = [(title, stage, training) for title, stage in _stages(runner)]
     rows += [('validation', None, validation)] * bool(validation)
     # A transform may count its calls or keep a generator, so the run's own is left alone.
-    pipelines = {id(entry.source): entry.source.pipeline for entry in training + validation}
-    pipelines = copy.deepcopy(pipelines)
+    pipelines = copy.deepcopy({id(entry.source): entry.source.pipeline for entry in training + validation})
     preprocessor = getattr(unwrap(runner.model), 'data_preprocessor', None)
     font = ImageFont.truetype(_font_file(), 12)
     sheet = Image.new('RGB', (_MARGIN + _COLUMNS * (_TILE + _GAP), len(rows) * (_TILE + _LINE + _GAP)), 'white')
     pen, right, sizes = ImageDraw.Draw(sheet), 0, {}
-    for column in within(seconds, range(len(training)), least=1):
+    for column in within(seconds, range(len(training))):
         left = _MARGIN + column * (_TILE + _GAP)
-        right = left + _TILE + _GAP
+        right, read = left + _TILE + _GAP, cache(_read)
         for row, (_, stage, entries) in enumerate(rows):
             top = row * (_TILE + _LINE + _GAP) + _LINE
             with suppress(IndexError, UnreadableImageError):
                 entry = entries[column]
-                image = _model_input(entry, pipelines[id(entry.source)], stage, preprocessor)
+                image = _model_input(copy.deepcopy(read(entry)), pipelines[id(entry.source)], stage, preprocessor)
                 sizes[row] = f'{image.width}×{image.height}'
                 scale = _TILE / max(image.size)
                 size = max(round(image.width * scale), 1), max(round(image.height * scale), 1)
@@ -62,9 +64,8 @@ def _of_many_classes(entries: list[Entry]) -> list[Entry]:
     for entry in entries:
         by_label.setdefault(entry.label, []).append(entry)
     labels = sorted(by_label)[:: max(len(by_label) // _COLUMNS, 1)]
-    return [entry for turn in range(_COLUMNS) for label in labels for entry in by_label[label][turn : turn + 1]][
-        :_COLUMNS
-    ]
+    in_turns = [entry for turn in range(_COLUMNS) for label in labels for entry in by_label[label][turn : turn + 1]]
+    return in_turns[:_COLUMNS]
 
 
 def _stages(runner: Runner) -> list[tuple[str, SampleStage | None]]:
@@ -76,9 +77,19 @@ def _stages(runner: Runner) -> list[tuple[str, SampleStage | None]]:
     return [(f'stage {number + 1}', plan.step(step).sample_stage) for number, step in middles.items()]
 
 
-def _model_input(entry: Entry, pipeline: Any, stage: SampleStage | None, preprocessor: Any) -> Image.Image:
+def _read(entry: Entry) -> dict[str, Any]:
+    """What the pipeline starts from. A file that each stage would decode whole is decoded here, once."""
+    info = entry.source.get_data_info(entry.row)
+    is_ours = entry.path and isinstance(entry.loader, LoadImage) and is_known(type(entry.loader))
+    if is_ours and not (file := entry.open()).is_jpeg:
+        info['img'] = file.decode_as(entry.loader.alpha, entry.loader.levels)
+    return info
+
+
+def _model_input(info: dict[str, Any], pipeline: Any, stage: SampleStage | None, preprocessor: Any) -> Image.Image:
+    is_file = bool(info.get('img_path'))
     with use_stage(stage):
-        inputs = pipeline(entry.source.get_data_info(entry.row))['inputs']
+        inputs = pipeline(info)['inputs']
     inputs = (inputs[0] if isinstance(inputs, (list, tuple)) else inputs).float()
     if stage is not None and getattr(preprocessor, 'low_freq_crop', False):
         inputs = low_freq_crop(inputs, stage.shape)
@@ -86,7 +97,7 @@ def _model_input(entry: Entry, pipeline: Any, stage: SampleStage | None, preproc
     if (pixels != pixels.round()).any() and np.abs(pixels).max() < 8:  # The pipeline has normalised it.
         pixels = (pixels - pixels.min()) * 255 / max(np.ptp(pixels), 1e-6)
     turned = any(getattr(step, 'to_rgb', False) for step in pipeline.transforms)
-    is_bgr = getattr(preprocessor, 'to_rgb', False) or (entry.path and not turned)
+    is_bgr = getattr(preprocessor, 'to_rgb', False) or (is_file and not turned)
     pixels = np.broadcast_to(pixels[..., ::-1] if is_bgr else pixels, (*pixels.shape[:2], 3))
     return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -49,6 +50,7 @@ class DataChecksHook(Hook):
         """The checks come before the run's clock starts."""
         if runner.rank or not is_pretraining(runner.cfg):
             return
+        end = time.monotonic() + self._seconds
         with _harmless(runner, 'sampling the images'):
             self._survey = Survey(runner, 0.15 * self._seconds)
             self._survey.make_thumbnails(0.25 * self._seconds)
@@ -69,7 +71,7 @@ class DataChecksHook(Hook):
                 else:
                     runner.logger.info(message, extra=_LOG_ONLY)
         with _harmless(runner, SAMPLES):
-            self._sheet = draw_samples(runner, survey, 0.15 * self._seconds)
+            self._sheet = draw_samples(runner, survey, max(end - time.monotonic(), 0.15 * self._seconds))
         survey.thumbnails = []
         for message in found:
             runner.logger.warning(message)

@@ -14,6 +14,7 @@ import numpy as np
 from mmengine import fileio
 from mmengine.dataset import BaseDataset
 from mmengine.runner import Runner
+from PIL import Image
 
 from mmet.datasets.decoding import EncodedImage, open_image
 from mmet.datasets.packs.reading import SCHEME
@@ -72,7 +73,8 @@ class Survey:
         loops = dict(train=runner.train_loop, val=runner.val_loop)
         datasets = {split: getattr(getattr(loop, 'dataloader', None), 'dataset', None) for split, loop in loops.items()}
         self.classes = list((getattr(datasets['train'], 'metainfo', None) or {}).get('classes') or ())
-        self.sizes, self.entries = dict.fromkeys(datasets, 0), []
+        self.sizes: dict[str, int] = {}
+        self.entries: list[Entry] = []
         for split, dataset in datasets.items():
             sources = list(sources_of(dataset))
             self.sizes[split] = total = sum(map(len, sources))
@@ -85,6 +87,7 @@ class Survey:
 
     def make_thumbnails(self, seconds: float) -> None:
         """Decode as many images as the time allows. The loader reports those that cannot be read."""
+        Image.init()  # Importing the plug-ins is not to take the images' time.
         for entry in within(seconds, [entry for entry in self.entries if entry.path][:_MOST_THUMBNAILS]):
             with suppress(MmetError, OSError):
                 image = entry.open()
@@ -102,11 +105,11 @@ class Survey:
         return str(self.classes[label] if 0 <= label < len(self.classes) else label)
 
 
-def within(seconds: float, items: Iterable[Item], least: int = 4) -> Iterator[Item]:
-    """Yield ``items`` until the time is up, but at least ``least``."""
+def within(seconds: float, items: Iterable[Item]) -> Iterator[Item]:
+    """Yield ``items`` until the time is up, but at least one."""
     end = time.monotonic() + seconds
     for count, item in enumerate(items):
-        if count >= least and time.monotonic() > end:
+        if count and time.monotonic() > end:
             return
         yield item
 

@@ -17,7 +17,6 @@ from mmengine.runner import Runner, ValLoop
 from mmengine.structures import BaseDataElement
 from mmpretrain.models import BaseClassifier
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader
 
 from mmet.config_tree import is_known
 from mmet.engine.model_parts import unwrap
@@ -48,7 +47,7 @@ def try_validation(runner: Runner) -> None:
             _check_watched_scores(runner, names)
 
 
-def _batches(loader: DataLoader, count: int) -> Iterator[Any]:
+def _batches(loader: Any, count: int) -> Iterator[Any]:
     """Batches of ``count`` images from all over the dataset. The loader's workers are not started."""
     size = min(loader.batch_size or 1, _FEW)
     rows = np.linspace(0, len(loader.dataset) - 1, min(count, len(loader.dataset)), dtype=int).tolist()

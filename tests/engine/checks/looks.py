@@ -10,7 +10,6 @@ from mmengine.config import DictAction
 from PIL import Image
 
 from mmet.engine.checks.data_hook import DataChecksHook
-from mmet.engine.config.image_options import apply_image_options
 from mmet.engine.config.reading import load_config
 from tests.engine.config.ordinary import runner_of
 
@@ -35,9 +34,7 @@ def write(root, draw=lambda rng, label: photo(rng), classes=('a', 'b'), counts=(
 
 
 def build(root, work_dir, options=None, config=CUSTOM, **flags):
-    cfg = load_config(config, options, data_root=root, **flags)
-    apply_image_options(cfg)
-    return runner_of(cfg, work_dir)
+    return runner_of(load_config(config, options, data_root=root, **flags), work_dir)
 
 
 def look(runner):
