@@ -147,3 +147,14 @@ def test_a_damaged_record_of_options_runs_nothing():
     with pytest.raises(CheckpointError, match='Delete it'):
         train(CONFIG, work_dir='run', resume=True)
     assert not Path('made').exists()
+
+
+def test_a_run_from_other_weights_gets_a_directory_of_its_own():
+    for seed in (1, 2):
+        shutil.copy(train(CONFIG, work_dir=f'source{seed}', epochs=1, seed=seed).checkpoint, f'{seed}.pth')
+    first, second = (train(CONFIG, pretrained=f'{seed}.pth', epochs=1).checkpoint.parent for seed in (1, 2))
+    assert (first.name, second.name) == ('folder_config', 'folder_config_2.pth')
+    train(CONFIG, pretrained='2.pth', extend=1)
+    assert (second / 'extend_1').is_dir() and not (first / 'extend_1').exists()
+    with pytest.raises(CheckpointError, match='another run'):
+        train(CONFIG, pretrained='1.pth', epochs=1)

@@ -74,4 +74,5 @@ def test_an_export_has_all_the_metadata_of_the_release(stored):
     onnx = pytest.importorskip('onnx')
     assert main(['export', 'finished', 'now.onnx', '--for', 'onnx']) == 0
     now, released = ({p.key: p.value for p in onnx.load(name).metadata_props} for name in ('now.onnx', 'model.onnx'))
-    assert released and now.items() >= released.items()
+    rules = [json.loads(metadata.pop('resize')) for metadata in (now, released)]
+    assert released and now.items() >= released.items() and rules[0].items() >= rules[1].items()

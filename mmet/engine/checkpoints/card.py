@@ -4,7 +4,7 @@
 and ``classes`` and ``class_words`` name the outputs. ``final_size`` is the run's, and so are ``val_split`` and
 ``data_root`` if it held out a share of its data, and its readers' ``label_column`` and ``keep_variants``. ``val_set``
 is the fingerprint of what it validated on. Where there is no model or pipeline to describe, the card has a ``problem``
-in their place.
+in their place; its ``normalisation`` is there for any toolbox.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from mmengine.config import Config
 from mmengine.runner import Runner
 from mmpretrain.registry import MODELS, TRANSFORMS
 
-from mmet.config_tree import dicts_in, source_datasets, type_name
+from mmet.config_tree import dicts_in, preprocessor_of, source_datasets, type_name
 from mmet.engine.val_set import val_set_of
 
 FORMAT_VERSION = 1
@@ -28,6 +28,7 @@ _LEFT_OUT = frozenset(
     {'init_cfg', 'pretrained', 'pretrained_cfg', 'pretrained_cfg_overlay', 'checkpoint_path', 'cache_dir'}
     | {'backend_args', 'file_client_args', 'train_cfg', 'batch_augments', 'margins'}
 )
+_NORMALISATION = ('mean', 'std', 'to_rgb', 'bgr_to_rgb')
 # These datasets hand their pipelines arrays of one size. The steps make the same of a file.
 _AS_CIFAR = (
     dict(type='LoadImage'),
@@ -52,6 +53,7 @@ def card_of(cfg: Config | dict[str, Any], metainfo: Mapping[str, Any] | None) ->
     """The card of a config, given the ``metainfo`` of its training set."""
     card: dict[str, Any] = dict(format_version=FORMAT_VERSION, **class_names(metainfo))
     try:
+        card['normalisation'] = as_data({k: v for k, v in preprocessor_of(cfg).items() if k in _NORMALISATION})
         for dataset in dicts_in(cfg.get('train_dataloader')):
             card.update({key: dataset[key] for key in ('label_column', 'keep_variants') if dataset.get(key)})
             if dataset.get('val_split'):

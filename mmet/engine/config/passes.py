@@ -29,7 +29,8 @@ from .flags import Flags
 from .image_options import apply_image_options
 from .lr import scale_lr_with_batch, set_lr
 from .optimizer import use_optimizer
-from .pretrained import WARNING, fit_to_tested, pretrained_of, use_pretrained
+from .preprocessing import WARNING
+from .pretrained import fit_to_tested, pretrained_of, use_pretrained
 from .run_data import use_run_data
 from .runtime import drop_validation, set_first_weights, set_launch, set_seed
 from .size import set_size
@@ -89,7 +90,7 @@ def apply_passes(cfg: Config, start: Start, purpose: Purpose = 'read', fit_hours
             Pass(flags.no_validate, QUIET, lambda _: drop_validation(cfg)),
             Pass(trains and flags.amp, QUIET, lambda _: use_amp(cfg)),
             Pass(flags.seed, QUIET, lambda seed: set_seed(cfg, seed)),
-            Pass(trains or flags.pretrained, ALONE, lambda _: _use_pretrained(cfg, flags)),
+            Pass(trains or flags.pretrained, ALONE, lambda _: _use_pretrained(cfg, start)),
             Pass(True, 'image_options changed', lambda _: apply_image_options(cfg)),
             Pass(flags.auto_scale_lr, QUIET, lambda _: scale_lr_with_batch(cfg)),
             Pass(flags.optimizer, ALONE, lambda name: use_optimizer(cfg, name, typed_epochs, loads_weights)),
@@ -118,8 +119,9 @@ def show_changes(changes: Changes, flags: Flags) -> None:
             print_log(warning.removeprefix(WARNING), 'current', logging.WARNING)
 
 
-def _use_pretrained(cfg: Config, flags: Flags) -> list[str]:
-    changes = use_pretrained(cfg, flags.pretrained, _sets(flags, *_NORMALISATION))
+def _use_pretrained(cfg: Config, start: Start) -> list[str]:
+    flags = start.flags
+    changes = use_pretrained(cfg, flags.pretrained, _sets(flags, *_NORMALISATION), start.earlier)
     flags.pretrained = pretrained_of(cfg)  # For the record: it has the revision.
     return changes
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ from mmengine.config import Config
 
 from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.engine.checks import explaining_mistakes
+from mmet.weights.sources import same_weights
 
 from .flags import Flags
 from .passes import FitHours, Purpose, apply_passes, show_changes
 from .reading import default_work_dir, read_config_file
+from .saved_flags import saved_flags
 from .start import Start, decide
 
 
@@ -31,6 +34,17 @@ def prepare(flags: Flags, purpose: Purpose, fit_hours: FitHours | None = None, *
 
 
 def work_dir_of(cfg: Config, flags: Flags) -> Path:
-    """That of the flag, of the config, or else ``work_dirs/FOLDER/NAME``."""
-    chosen = flags.work_dir or flags.options.get('work_dir') or cfg.get('work_dir')
-    return Path(chosen or default_work_dir(flags.config or cfg.filename, flags.curriculum)).expanduser()
+    """That of the flag or of the config, or else ``work_dirs/FOLDER/NAME``.
+
+    If that one is taken by a run from other weights, the name of the ``--pretrained`` ones is added to it.
+    """
+    if chosen := flags.work_dir or flags.options.get('work_dir') or cfg.get('work_dir'):
+        return Path(chosen).expanduser()
+    usual = RunDir(Path(default_work_dir(flags.config or cfg.filename, flags.curriculum)))
+    if flags.pretrained:
+        beside = Path(f'{usual.path}_{re.sub(r"[^A-Za-z0-9_.+-]", "_", Path(flags.pretrained).name)}')
+        is_new = not (flags.resume or flags.extend)
+        weights = saved_flags(usual).pretrained if usual.has_checkpoint and is_new else None
+        if beside.is_dir() or (weights and not same_weights(flags.pretrained, str(weights))):
+            return beside
+    return usual.path

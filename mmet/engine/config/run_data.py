@@ -18,7 +18,7 @@ from mmet.errors import MmetError
 from mmet.weights.reading import entry_at
 
 from .data_root import use_data_root
-from .pretrained import WARNING
+from .preprocessing import WARNING
 from .start import Start
 
 
