@@ -68,6 +68,7 @@ class SolveHeadHook(Hook):
                 loop.validate()
             loop.checkpoint_hook.save_now(runner)  # Last, so that a run that resumes from it has the score too.
         if not self.fine_tune:
+            runner.logger.info('The run ends with the head, and takes no step of its plan. --extend fine-tunes it.')
             loop.stop_training = True
 
     def _solve(self, runner: Runner) -> int:
@@ -110,7 +111,8 @@ class SolveHeadHook(Hook):
                     runner.logger.warning('Stopped by SIGTERM before the head was solved. --resume starts afresh.')
                     raise SystemExit(128 + signal.SIGTERM)
                 now = time.monotonic()
-                runner.call_hook('after_head_batch', done=done, total=total, seconds=now - began)
+                eta = min((now - began) * (total - done) / done, max(self._deadline - now, 0))
+                runner.call_hook('after_head_batch', share=done / total, speed=done / (now - began), eta=eta)
                 is_late = [now + (now - last) + _SOLVING * (now - began) > self._deadline]
                 broadcast_object_list(is_late)
                 if is_late[0]:
