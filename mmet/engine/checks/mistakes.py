@@ -63,19 +63,11 @@ def explain(cfg: Config, error: Exception) -> str | None:
         return text
     if found := re.match(r'(.+) should be either all None', text):
         return f'The config needs all of {found[1]}, or none of them.'
-    if found := re.match(r'(\S+) is not in the (?:\S+::)?(.+) registry', text):
-        path = next((path for path, part in parts.items() if part.get('type') == found[1]), 'The config')
-        names = (name for registry in _registries() if registry.name == found[2] for name in registry.module_dict)
-        hint = f'{did_you_mean(found[1], names)} For a class of your own, list its module in custom_imports.'
-        return f'{path} has the unknown type {found[1]!r}. {hint.strip()}'
-    for path, part in parts.items():
-        if 'must contain the key "type"' in text and f'but got {part}' in text:
-            return f'{path} has no `type`. Give it one, or correct its name.'
-    if found := re.search(r"unexpected keyword argument '([^']+)'", text):
-        holders = [(path, kind) for path, part in parts.items() if found[1] in part for kind in _classes(path, part)]
-        for path, kind in sorted(holders, key=lambda holder: holder[1] is object):
-            if found[1] not in arguments_of(kind):
-                return unknown_argument(_name(path, parts[path]), kind, found[1])
+    if text == 'None is not a callable object':  # mmengine asks an unknown optimizer for its signature.
+        text = f'{type_name(parts.get("optim_wrapper.optimizer"))} is not in the optimizer registry'
+    for path, part in sorted(parts.items(), key=lambda item: _classes(*item) == [object]):
+        if mismatch := _wrong_type(path, part, text) or _wrong_argument(path, part, text):
+            return mismatch
     if 'call_hook' in functions and type(error).__module__ != 'builtins':
         return None  # A hook may end a run with an exception of its own for the caller, as tuning libraries do.
     # The Runner raises a hook's TypeError anew.
@@ -92,14 +84,7 @@ def unknown_argument(where: str, kind: Any, argument: str) -> str:
 
 def arguments_of(kind: Any) -> set[str]:
     """The names that a class takes, with those of the base classes to which it hands on ``**kwargs``."""
-    names: set[str] = set()
-    for base in inspect.getmro(kind)[:-1] if inspect.isclass(kind) else ():
-        if inspect.isfunction(vars(base).get('__init__')):
-            parameters = inspect.signature(vars(base)['__init__']).parameters.values()
-            names |= {p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-            if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-                break
-    return names - {'self'}
+    return set(_parameters(kind))
 
 
 def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
@@ -107,6 +92,34 @@ def did_you_mean(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str:
     by_lower = {choice.lower(): choice for choice in sorted(choices)}
     close = difflib.get_close_matches(word.lower(), by_lower, 1, cutoff)
     return f'Did you mean `{by_lower[close[0]]}`?' if close else ''
+
+
+def _wrong_type(path: str, part: dict[str, Any], text: str) -> str | None:
+    if 'must contain the key "type"' in text and f'but got {part}' in text:
+        return f'{path} has no `type`. Give it one, or correct its name.'
+    if not (found := re.match(r'(\S+) is not in the (?:\S+::)?(.+) registry', text)) or part.get('type') != found[1]:
+        return None
+    names = (name for registry in _registries() if registry.name == found[2] for name in registry.module_dict)
+    hint = f'{did_you_mean(found[1], names)} For a class of your own, list its module in custom_imports.'
+    return f'{path} has the unknown type {found[1]!r}. {hint.strip()}'
+
+
+def _wrong_argument(path: str, part: dict[str, Any], text: str) -> str | None:
+    """What the error says of an argument, if this entry's signature bears it out."""
+    unknown = re.search(r"(?:(\w+)\.__init__\(\) )?got an unexpected keyword argument '(\w+)'", text)
+    missing = re.search(r"__init__\(\) missing .*?: '(\w+)'", text)
+    for kind in _classes(path, part):
+        parameters = _parameters(kind)
+        if unknown and unknown[2] in set(part) - set(parameters):
+            called = _classes('', dict(type=unknown[1] or ''))[0]  # It may have handed its arguments on.
+            return unknown_argument(_name(path, part), kind if issubclass(kind, called) else called, unknown[2])
+        for name, parameter in parameters.items():
+            if missing and name == missing[1] and name not in part and parameter.default is parameter.empty:
+                return f'{_name(path, part)} needs `{name}`.'
+            is_number = type(parameter.default) in (int, float) and 'str' not in str(parameter.annotation)
+            if is_number and isinstance(part.get(name), str) and "'str'" in text:
+                return f'`{name}` of {_name(path, part)} is a number, not {part[name]!r}.'
+    return None
 
 
 def _failure(error: BaseException, parts: dict[str, dict[str, Any]]) -> str | None:
@@ -149,6 +162,17 @@ def _advice(text: str, path: str, parts: dict[str, dict[str, Any]]) -> str:
     if 'model.neck' not in parts and int(given[1]) >= 4 * int(given[2]):  # Far more rows than a batch has.
         return ' It gets a feature map: pool it, with model.neck.type=GlobalAveragePooling.'
     return f' Set model.head.in_channels={given[2]}.'
+
+
+def _parameters(kind: Any) -> dict[str, inspect.Parameter]:
+    found: dict[str, inspect.Parameter] = {}
+    for base in inspect.getmro(kind)[:-1] if inspect.isclass(kind) else ():
+        if inspect.isfunction(vars(base).get('__init__')):
+            own = list(inspect.signature(vars(base)['__init__']).parameters.values())
+            found = {p.name: p for p in own if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)} | found
+            if not any(p.kind is p.VAR_KEYWORD for p in own):
+                break
+    return {name: parameter for name, parameter in found.items() if name != 'self'}
 
 
 def _registries() -> list[Registry]:
