@@ -19,6 +19,7 @@ from .imagenet.val_labels import places_beside
 from .index import FIRST_EXTENSIONS, IMAGE_EXTENSIONS, FileIndex, first_few
 from .labels import find_classes, label_table
 from .layout import ReadOptions, Split, inspect
+from .other_tasks import are_containers
 from .tables.finding import FOLDERS
 
 _SPOT_CHECKS = 20
@@ -122,6 +123,9 @@ class FolderDataset(IndexedDataset):
 
     def _warn_of_gaps(self, labels: np.ndarray, names: Sequence[str]) -> None:
         split = self.split
+        if not split.list_file and len(names) > 1 and are_containers(names) and self._options.label_column != FOLDERS:
+            message = f'{split.source}: {first_few(names)} become the classes, though they are named as mere folders.'
+            print_log(f'{message} If the labels are elsewhere, put them in a table.', 'current', logging.WARNING)
         unused = [names[label] for label in np.setdiff1d(np.arange(len(names)), labels)]
         if unused:
             print_log(f'{split.source} has no images of {first_few(unused)}.', 'current', logging.WARNING)

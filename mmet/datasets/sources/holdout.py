@@ -65,8 +65,8 @@ def held_out(
     """
     leaders = _leaders(index, _joined(keys, variants))
     places = np.fromiter((place_of(index.path(row)) for row in range(len(index))), float, len(index))
-    for rows in variants:
-        places[rows] = [place_of(original_of(index.path(row))) for row in rows]
+    for group in variants:
+        places[group] = [place_of(original_of(index.path(row))) for row in group]
     places = places[leaders]
     held = places < share
     sizes = np.bincount(labels)

@@ -28,7 +28,6 @@ from .split_names import SPLIT_NAMES, find_entry, name_of_split, split_in, split
 from .tables.finding import FOLDERS, Search, Tables
 
 _PACK_FILES = ('mmet-pack.json', 'train.originals', 'val.originals')
-_ADD_A_TABLE = 'add a table of the images and their classes, as CSV or JSON (a workbook is not read).'
 
 
 @dataclass(frozen=True)
@@ -53,6 +52,7 @@ class Split:
         list_file: The list of the images, or '' for class folders.
         answers: For a flat folder with no list, the table or the kit that it was handed out with.
         table: If ``list_file`` is a label table, its images, or the error to raise when they are asked for.
+        column: The column of that table that holds the class.
         note: What the user should know of a table that was passed over.
         options: Those that it was found with.
     """
@@ -63,6 +63,7 @@ class Split:
     list_file: str
     answers: str = ''
     table: FileIndex | SetupError | None = field(default=None, compare=False)
+    column: str = ''
     note: str = ''
     options: ReadOptions = ReadOptions()
 
@@ -267,7 +268,7 @@ class Layout:
         return SetupError(
             f'{split.folder} has no class folders, and there is no list of its labels. Either move each image '
             f'into {os.path.join(split.folder, "<class>", "")}, or write {list_file} with a file name and a '
-            f'label on each line ("ILSVRC2012_val_00000001.JPEG 65"), or {_ADD_A_TABLE} {advice}'
+            f'label on each line ("ILSVRC2012_val_00000001.JPEG 65"), or {self._add_a_table()} {advice}'
         )
 
     def _advice(self, split: Split) -> str:
@@ -280,8 +281,15 @@ class Layout:
         inner = [os.path.join(root, name) for name in class_folders(root)]
         if len(inner) == 1 and not split_named(os.path.basename(inner[0])) and inspect(inner[0]).kind:
             return f'If the data is one folder further down, pass --data-root {shlex.quote(inner[0])}'
-        elsewhere = f'Or {_ADD_A_TABLE} If they are elsewhere, name the place in `data_prefix` ("." is the root).'
+        elsewhere = (
+            f'Or {self._add_a_table()} If they are elsewhere, name the place in `data_prefix` ("." is the root).'
+        )
         return {'train': elsewhere, 'val': NO_VAL_ADVICE}.get(split.name, '')
+
+    def _add_a_table(self) -> str:
+        advice = 'add a table of the images and their classes, as CSV or JSON (a workbook is not read).'
+        tried = first_few(os.path.relpath(path, self.root or '.') for path in self.tables.tried)
+        return f'{advice} Found no column of these images with one of labels in {tried}.' if tried else advice
 
     def _pack_first(self, split: Split) -> SetupError | None:
         """Return the command to run, if this split's images are in archives, or all the images are."""
@@ -300,7 +308,7 @@ def _of_a_list(layout: Layout, split: Split, name: str, has_prefix: bool) -> Spl
     for folder in [] if is_plain or not split.exists() else filter(os.path.isdir, [split.folder, layout.root or '.']):
         key = os.getcwd(), folder, path, split.name, options
         if table := remembered(key, lambda watch: layout.search(folder, watch).of_list(path, split.name)):  # noqa: B023
-            return replace(split, folder=table.folder, table=table.index)
+            return replace(split, folder=table.folder, table=table.index, column=table.column)
     return split
 
 
@@ -319,7 +327,7 @@ def _of_a_table(layout: Layout, split: Split, name: str, has_prefix: bool) -> Sp
         tables = inspect(split.folder, layout.options).tables
         side = next(iter(tables.splits)) if len(tables.splits) == 1 else split.name or 'train'
     if table := tables.splits.get(side):
-        return replace(split, folder=table.folder, list_file=table.path, table=table.index)
+        return replace(split, folder=table.folder, list_file=table.path, table=table.index, column=table.column)
     return replace(split, note=tables.notes.get(side, ''))
 
 

@@ -28,6 +28,8 @@ def is_annotation(name: str) -> bool:
 def are_containers(names: Collection[str]) -> bool:
     """Whether some folders are all named for holding files, as ``images_part_1`` is, and not for what those show."""
     words = [set(words_of(name)) for name in names]
+    if all(own & _ANNOTATIONS for own in words):  # As label_0 and label_1.
+        return False
     shared = set.intersection(*words) if len(words) > 1 else set()
     return all(own & _CONTAINERS and own - shared <= _CONTAINERS for own in words)
 
@@ -52,7 +54,9 @@ def several_labels(texts: Collection[str]) -> str | None:
     """
     parts = {text: re.split(r'[\s,;|]+', text) for text in texts if not re.fullmatch(r'\d+,0{1,2}', text)}
     joined = [text for text, own in parts.items() if len(own) > 1]
-    sure = [text for text in joined if re.search('[;|]', text) or all(map(str.isdecimal, parts[text]))]
+    is_hierarchy = len({len(re.split('[;|]', text)) for text in parts}) == 1  # As mammalia;felidae on every row.
+    sure = [text for text in joined if re.search('[;|]', text) and not is_hierarchy]
+    sure += [text for text in joined if all(map(str.isdecimal, parts[text]))]
     if sure or not joined:
         return next(iter(sure), None)
     of_classes = [text for text in joined if all(part in texts for part in parts[text])]

@@ -220,7 +220,8 @@ def _describe(sources: list[Source]) -> Iterator[str]:
     """One line for each use, but none for a test on the validation set."""
     places: dict[str, list[str]] = {}
     for source in sources:
-        places.setdefault(source.loader, []).append(_spelled(source) + _side(source.node))
+        details = ', '.join(filter(None, [_column(source), _side(source.node)]))
+        places.setdefault(source.loader, []).append(_spelled(source) + f' ({details})' * bool(details))
     if places.get(TEST) == places.get(VAL):
         places.pop(TEST, None)
     return (f'{_USES[loader]} reads {" and ".join(spelled)}.' for loader, spelled in places.items())
@@ -245,7 +246,14 @@ def _spelled(source: Source) -> str:
     return source.path(source.ann_file) if source.ann_file else source.folder
 
 
+def _column(source: Source) -> str:
+    if source.reader != 'FolderDataset':
+        return ''
+    split = (replace(source, split='train') if source.node.get('val_split') else source).on_disk
+    return split.column and f'the column {split.column!r}'
+
+
 def _side(node: dict[str, Any]) -> str:
     if share := node.get('val_split'):
-        return f' ({share if node["split"] == "val" else 1 - share:.0%} of each class)'
-    return f' (its {node["split"]} split)' if type_name(node) == 'PackedDataset' else ''
+        return f'{share if node["split"] == "val" else 1 - share:.0%} of each class'
+    return f'its {node.get("split", "train")} split' if type_name(node) == 'PackedDataset' else ''

@@ -94,6 +94,7 @@ HANDED_OUT = {
     'ids in meta': {**images('train/'), 'meta/train.csv': PLAIN},
     'one-hot in meta': {**images('train/'), 'meta/train.csv': table('file,cat,dog,sea lion,Unlabeled', one_hot)},
     'batches': {**images('train/batch1/', list(TRUTH)[:5]), **images('train/batch2/', list(TRUTH)[5:]), 'a.csv': PLAIN},
+    'one folder for both': {**images('images/', [*TRUTH, 'x']), 'train.csv': PLAIN, 'test.csv': 'id\nx\n'},
     'folders that agree': {**CLASS_FOLDERS, 'train/metadata.csv': PLAIN},
     'folders and captions': {
         **CLASS_FOLDERS,
@@ -130,7 +131,7 @@ def test_a_config_trains_on_the_table(tmp_path, load, name):
     arguments = [{**cfg[key].dataset, 'pipeline': []} for key in ('train_dataloader', 'val_dataloader')]
     train, val = (labelled(one.pop('data_root'), **one) for one in arguments if one.pop('type'))
     assert ({**train, **val}, len(train) + len(val), cfg.model.head.num_classes) == (TRUTH, 12, 3)
-    assert 'train.csv' in lines[0]
+    assert "train.csv (the column 'diagnosis', 70% of each class)" in lines[0]
 
 
 def test_splits_by_column_by_table_and_by_folder(tmp_path):
@@ -149,7 +150,7 @@ def test_splits_by_column_by_table_and_by_folder(tmp_path):
 
 def test_numbers_are_names_and_ids_stay_in_their_split(tmp_path):
     files = {f'{split}/{n}.png': f'{split}{n}' for split in ('train', 'test') for n in range(4)}
-    write(tmp_path, {**files, 'labels.csv': 'id,grade\n0,10\n1,2.0\n2,2\n3,1\n', 'names.csv': 'id,class\n1,a\n'})
+    write(tmp_path, {**files, 'labels.csv': 'id,grade\n0,10\n1,2.0\n2,2E+00\n3,1\n', 'names.csv': 'id,class\n1,a\n'})
     assert labelled(tmp_path) == {'train0': '10', 'train1': '2', 'train2': '2', 'train3': '1'}
     assert FolderDataset(tmp_path, 'train').CLASSES == ('1', '2', '10')
 
@@ -177,8 +178,17 @@ def test_folders_never_win_in_silence(tmp_path, logged):
     write(tmp_path, {**CLASS_FOLDERS, 'labels.csv': PLAIN.replace('a000f,cat', 'a000f,dog')})
     assert labelled(tmp_path) == {**TRUTH, 'a000f': 'dog'} and 'do not agree' in logged[0]
     assert labelled(tmp_path, label_column='folders') == TRUTH
-    write(tmp_path, {'labels.csv': table('id,site', lambda id, name, n: [id, 'ab'[n % 2]])})
-    assert labelled(tmp_path) == TRUTH and 'labels.csv says otherwise' in logged[-2]
+    (tmp_path / 'labels.csv').unlink()
+    write(tmp_path, {'sites.csv': table('id,site', lambda id, name, n: [id, 'ab'[n % 2]])})
+    assert labelled(tmp_path) == TRUTH and 'sites.csv says otherwise' in logged[-2]
+
+
+def test_a_table_of_one_folder_among_others_and_folders_that_only_hold_files(tmp_path, logged):
+    write(tmp_path, {**images('train_images/'), **images('unsorted/', 'pqrstuvwxyz')})
+    write(tmp_path, {'a.csv': table('id,kind', lambda id, name, n: [id, name])})
+    assert labelled(tmp_path) == TRUTH
+    labelled(write(tmp_path / 'b', {**images('train/part1/'), **images('train/part2/')}))
+    assert "'part1', 'part2' become the classes" in logged[-2]
 
 
 def test_what_a_table_leaves_out_is_reported(tmp_path, logged):
@@ -213,6 +223,8 @@ REFUSED = [
     ({**images('train/images/'), **{f'train/labels/{id}.txt': '0 .5 .5 .4 .4' for id in TRUTH}}, 'detection'),
     ({**images('images/train/'), 'labels/train/a.txt': '0 .5 .5 .4 .4'}, 'detection'),
     ({**images('images/'), **images('masks/')}, 'segmentation'),
+    ({**KAGGLE, 'train.csv': 'id,label\ngone,cat\n'}, "no column of these images .* in 'train.csv'"),
+    (beside(table('id,site,label', lambda id, name, n: [id, n % 2, ''])), "'label' of .* is empty"),
     (KAGGLE, 'train does not exist.*add a table'),
     (images('train/cat/'), "only one class, 'cat'"),
 ]
@@ -224,7 +236,9 @@ def test_what_is_no_classification_is_refused_as_what_it_is(tmp_path, files, mes
         use_data_root(shipped('custom/resnet_112px.py'), write(tmp_path, files), 0.2)
 
 
-@pytest.mark.parametrize('names', [['mask', 'no mask'], ['red apple', 'red pepper', 'green apple', 'green pepper']])
+@pytest.mark.parametrize(
+    'names', [['mask', 'no mask'], ['red apple', 'red pepper', 'green apple', 'green pepper'], ['a;b', 'a;c']]
+)
 def test_classes_that_only_look_like_that(tmp_path, names):
     write(tmp_path, {f'a/train/{name}/1.jpg': name for name in names})
     write(tmp_path / 'b', beside(table('id,label', lambda id, name, n: [id, names[n % len(names)]])))

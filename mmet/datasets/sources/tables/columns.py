@@ -85,6 +85,8 @@ def choose_column(columns: Columns, where: str, wanted: str | None = None, is_sa
     others = [name for name in columns if name not in bits and not _BOOKKEEPING.fullmatch(_key(name))]
     others = [name for name in others if not {value.lower() for value in values[name]} <= _BLANK]
     _refuse_shapes(columns, where)
+    if not any(map(is_label_name, others + bits)) and (empty := list(filter(is_label_name, columns))):
+        raise NoLabelsError(f'The column {empty[0]!r} of {where} is empty.')
     if len(bits) > 1 and not others:  # Its rows will tell if it is multi-label.
         return Choice(tuple(bits), True)
     named = [name for name in others + bits if is_label_name(name)]
@@ -166,7 +168,10 @@ def _values(cell: str) -> tuple[str, ...]:
 @lru_cache(4096)
 def _plain(cell: str) -> str:
     """A whole number without the decimals that programs give it, and a text with single spaces."""
-    return re.sub(r'^([-+]?\d+)[.,]0+(e[-+]?0+)?$', r'\1', ' '.join(cell.split()))
+    if re.fullmatch(r'[-+]?\d{1,15}([.,]0+|(\.\d+)?e[-+]\d\d)', cell, re.IGNORECASE):
+        number = float(cell.replace(',', '.'))
+        return str(int(number)) if number.is_integer() else cell
+    return ' '.join(cell.split())
 
 
 def _is_number(text: str) -> bool:

@@ -105,9 +105,10 @@ def _records(path: str, encoding: str | None) -> Iterable[Any]:
         holds_images = any('binary' in str(field.type) for field in parquet.read_schema(path))
         return [] if holds_images else parquet.read_table(path).to_pylist()
     lines = (text for _, text in read_lines(path, encoding))
-    if path.lower().endswith('.jsonl'):
-        return map(json.loads, lines)
-    texts = list(lines)
+    first = next(lines, '')
+    if path.lower().endswith('.jsonl') and not first.startswith('['):
+        return (json.loads(text.rstrip(',')) for text in chain([first], lines) if not text.startswith(('#', '//')))
+    texts = [first, *lines]
     try:
         data = json.loads('\n'.join(texts))
     except ValueError:  # A record on each line.

@@ -6,7 +6,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from statistics import median
 
@@ -18,7 +18,7 @@ from mmet.datasets.sources.scan import readable_entries, walk_images
 from mmet.datasets.sources.split_names import SPLIT_NAMES, split_in, split_named, words_of
 from mmet.errors import SetupError
 
-from .columns import NoLabelsError, same_division
+from .columns import Choice, NoLabelsError, same_division
 from .files import ENDINGS, read_table
 from .images import Images
 from .rows import Rows, join
@@ -42,19 +42,22 @@ class TableSplit:
         path: The table.
         folder: The folder that the paths start from.
         index: The images with their labels; or the error to raise if they are asked for.
+        column: The column of the class; '' if there are several, or none.
     """
 
     path: str
     folder: str
     index: FileIndex | SetupError
+    column: str = ''
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """The splits that tables label, and for others, why a table was passed over."""
+    """The splits that tables label; for others, why a table was passed over; and all the files that were tried."""
 
     splits: dict[str, TableSplit] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
+    tried: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -103,11 +106,11 @@ class Search:
         """
         images, cut = self._images(classed)
         tables = self._decide(self._rows(paths, images, folders, classed), images, folders, classed, cut)
-        if not any(table.folder in map(self._path, classed) for table in tables.splits.values()):
-            return tables
-        if cut:
-            images = Images(walk_images(self.root, self.extensions, self.watch), self.extensions, '' not in classed)
-        return self._decide(self._rows(paths, images, folders, {}), images, folders, classed, False)
+        if any(table.folder in map(self._path, classed) for table in tables.splits.values()):
+            if cut:
+                images = Images(walk_images(self.root, self.extensions, self.watch), self.extensions, '' not in classed)
+            tables = self._decide(self._rows(paths, images, folders, {}), images, folders, classed, False)
+        return replace(tables, tried=tuple(paths))
 
     def _files(self, folder: str, depth: int) -> Iterator[str]:
         entries = readable_entries(folder, self.watch)
@@ -133,7 +136,7 @@ class Search:
     def _rows(
         self, paths: Sequence[str], images: Images, folders: Mapping[str, str], sampled: Mapping[str, list[str]]
     ) -> dict[str, list[Rows]]:
-        """Return the tables of each split: those that are surest to hold its labels."""
+        """Return all the rows that name images, by their splits."""
         found: dict[str, list[Rows]] = {}
         for path in paths:
             near = os.path.relpath(os.path.dirname(path), self.root).replace(os.sep, '/')
@@ -148,39 +151,36 @@ class Search:
                 continue
             table = read_table(path, self.encoding, _SAMPLE if is_sampled else None)
             for name, rows in join(table, images, split, near, bool(named), self.wanted).items():
-                if rows.columns and (isinstance(rows.labels, SetupError) or any(rows.labels)):
-                    found.setdefault(name, []).append(rows)
-        for name, tables in found.items():
-            ranks = [(not isinstance(rows.choice, NoLabelsError), rows.is_sure, rows.is_named) for rows in tables]
-            found[name] = [rows for rows, rank in zip(tables, ranks) if rank == max(ranks)]
-        # A competition's test table has the columns of its training table, but for the class.
-        test, train = (found.get(name, [None])[0] for name in ('test', 'train'))
-        lacks_it = test and train and {*test.columns} < {*train.columns} and test.choice != train.choice
-        if lacks_it or (test and isinstance(test.choice, NoLabelsError)):
-            del found['test']
+                found.setdefault(name, []).append(rows)
         return found
 
     def _decide(
         self,
-        found: Mapping[str, list[Rows]],
+        joined: Mapping[str, list[Rows]],
         images: Images,
         folders: Mapping[str, str],
         classed: Mapping[str, list[str]],
         is_cut: bool,
     ) -> Tables:
         tables, names = Tables(), dict[str, str]()
-        named = {file for parts in found.values() for rows in parts for file in rows.files}
+        named = {file for parts in joined.values() for rows in parts for file in rows.files}
+        found = _surest(joined)
         bases = {name: _base(parts, name, folders) for name, parts in found.items()}
         for name in filter(found.__contains__, SPLIT_NAMES):
             parts, base, note = found[name], bases[name], ''
-            if base in classed and self.wanted is None:
+            tops = {
+                file.removeprefix(base).rpartition('/')[0].partition('/')[0] for rows in parts for file in rows.files
+            }
+            if base in classed and self.wanted is None and not are_containers([top or 'images' for top in tops]):
                 # Splits that share their folders can only be told apart by the tables.
                 is_shared = list(bases.values()).count(base) > 1
                 of_folders = _folder_names(parts, base, classed[base])
                 if of_folders is not None and not is_shared and (name == 'train' or base == folders.get(name)):
                     names.update(of_folders)
                     continue
-                covered = sum(path in named for path in images.paths if path.startswith(base))
+                covered = len(
+                    {file for one in found.values() for rows in one for file in rows.files if file.startswith(base)}
+                )
                 is_whole = is_cut or covered >= _MOST_OF_ALL * sum(path.startswith(base) for path in images.paths)
                 is_usable = not any(isinstance(rows.labels, SetupError) for rows in parts)
                 if not (is_usable and is_whole and (parts[0].is_sure or of_folders is not None)):
@@ -217,7 +217,7 @@ class Search:
             builder.add(file.removeprefix(base), names.get(label, label), line)
         sides = set(map(images.split_of, labels))
         unnamed = [file for file in images.paths if file not in named and images.split_of(file) in sides]
-        lone = [label for label, count in counts.items() if count == 1] if median(counts.values()) >= 10 else []
+        lone = [label for label, count in counts.items() if count == 1] if median(counts.values()) >= 4 else []
         remarks = (
             ('Left out, because they have no label', unlabelled),
             ('Left out, because there is no such image', [cell for rows in parts for cell in rows.missing]),
@@ -225,7 +225,9 @@ class Search:
             ('These classes have one image, and may be slips', lone),
         )
         notes = [f'{text} ({len(items):,}): {first_few(items)}.' for text, items in remarks if items]
-        return TableSplit(path, folder, builder.build(filter(None, [note, *notes])))
+        names_of_columns = parts[0].choice.names if isinstance(parts[0].choice, Choice) else ()
+        column = names_of_columns[0] if len(names_of_columns) == 1 else ''
+        return TableSplit(path, folder, builder.build(filter(None, [note, *notes])), column)
 
     def _path(self, base: str) -> str:
         return os.path.join(self.root, base.rstrip('/')) if base else self.root
@@ -234,6 +236,22 @@ class Search:
 def _split_by_name(path: str) -> str:
     named = set(map(split_named, words_of(os.path.basename(path)))) - {''}
     return named.pop() if len(named) == 1 else ''
+
+
+def _surest(joined: Mapping[str, list[Rows]]) -> dict[str, list[Rows]]:
+    """Return the tables that are surest to hold each split's labels."""
+    found = {}
+    for name, tables in joined.items():
+        tables = [one for one in tables if one.columns and (isinstance(one.labels, SetupError) or any(one.labels))]
+        ranks = [(not isinstance(rows.choice, NoLabelsError), rows.is_sure, rows.is_named) for rows in tables]
+        if tables:
+            found[name] = [rows for rows, rank in zip(tables, ranks) if rank == max(ranks)]
+    # A competition's test table has the columns of its training table, but for the class.
+    test, train = (found[name][0] if name in found else None for name in ('test', 'train'))
+    lacks_it = test and train and {*test.columns} < {*train.columns} and test.choice != train.choice
+    if lacks_it or (test and isinstance(test.choice, NoLabelsError)):
+        del found['test']
+    return found
 
 
 def _base(parts: Sequence[Rows], split: str, folders: Mapping[str, str]) -> str:

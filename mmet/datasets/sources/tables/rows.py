@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from functools import cached_property
 
-from mmet.datasets.sources.split_names import split_named
+from mmet.datasets.sources.split_names import split_named, words_of
 from mmet.errors import SetupError
 
 from .columns import Choice, choose_column, is_label_name
@@ -13,6 +14,7 @@ from .files import Table
 from .images import Images
 
 _SPLIT_COLUMNS = ('split', 'set', 'subset', 'dataset', 'data set', 'partition', 'phase', 'usage', 'mode')
+_NAMES_OF_LABELS = {'label', 'labels', 'classes', 'annotations', 'truth', 'groundtruth'}
 _ROWS_TO_TELL, _MOST_HEADER_LINES = 2000, 10
 _PREDICTIONS = ['path', 'class', 'score']  # As `mmet predict` writes them.
 
@@ -65,8 +67,11 @@ class Rows:
 
     @property
     def is_sure(self) -> bool:
-        """Whether the table says that it has labels, be they usable or not."""
-        return self.choice.is_sure if isinstance(self.choice, Choice) else any(map(is_label_name, self.columns))
+        """Whether the file or a column is named as holding labels, be they usable or not."""
+        if not isinstance(self.choice, Choice):
+            return any(map(is_label_name, self.columns))
+        stem = os.path.splitext(os.path.basename(self.table.path))[0]
+        return self.choice.is_sure or bool(split_named(stem) or _NAMES_OF_LABELS.intersection(words_of(stem)))
 
     def where(self, line: int) -> str:
         """Name a row for a message."""
