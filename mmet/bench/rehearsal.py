@@ -58,7 +58,10 @@ def in_rehearsal(cfg: Config, measure: Callable[[Runner, float], T], world_size:
         SafeCheckpointHook.install(runner).needs_shared_folder = False
         runner.register_hook(hook)
         runner.train()
+        uncounted = runner.message_hub.get_info('uncounted_hooks', {})
         del runner  # So that its memory is freed on the way out.
+    for name, reason in uncounted.items():  # Only now, since the rehearsal's logger shows no warning.
+        warnings.warn(f'The forecast leaves out some or all of the time of {name}: {reason}.', stacklevel=1)
     return hook.result
 
 
@@ -79,8 +82,7 @@ def time_run(runner: Runner, start_up: float, seconds: float, world_size: int = 
         full = probe.stage(baseline_plan(plan, max(plan.budget, 100)), 0, seconds, replay=False)
     checkpoint = probe.timed(lambda: loop.checkpoint_hook.save_now(runner))  # The optimizer has its state by now.
     start_up += probe.timed(lambda: hooks.call('after_train', 'after_run'))
-    for name, reason in hooks.uncounted.items():
-        warnings.warn(f'The forecast leaves out some or all of the time of {name}: {reason}.', stacklevel=1)
+    runner.message_hub.update_info('uncounted_hooks', hooks.uncounted)
     device = torch.cuda.get_device_name(probe.device) if probe.device.type == 'cuda' else probe.device.type
     return Timings(plan, probe.batching, stages, full, start_up, checkpoint, _routine(runner), device, loop.cores)
 

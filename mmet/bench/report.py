@@ -68,11 +68,11 @@ def best_change(timings: Timings) -> Advice | None:
         if _limit(took) != 'model':
             advice = feed_faster(took.supply, stage.size, final_size, took.step / took.model)
             saved = min(took.step - took.model, took.loader)
-        elif stage.size < final_size and stage.total_batch_size <= plan.total_batch_size:
+        elif stage.image_cost < 2 / 3 and stage.total_batch_size <= plan.total_batch_size:
             advice = Advice(
                 'large_batch',
                 'Give the small sizes a larger batch, since much of their time is the cost of a step, not of its '
-                f'images: add total_batch_size={2 * plan.total_batch_size} to their stages in train_cfg.curriculum',
+                'images: --cfg-options train_cfg.early_large_batch=True',
             )
             saved = _step_overhead(timings, stage, took) / 2
         else:

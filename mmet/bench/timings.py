@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -150,7 +150,11 @@ def stage_seconds(plan: Plan, stages: Sequence[StageTime], routine: Routine) -> 
 
 
 def replan(plan: Plan, curriculum: Curriculum, epochs: float) -> Plan:
-    """The plan for the data and the batch of ``plan``, under a curriculum of the same sizes."""
+    """The plan for the data of ``plan``, under its own curriculum with its stages' batches, or another of its sizes."""
+    if curriculum is plan.curriculum:  # It does not hold the early large batch.
+        pairs = zip(curriculum.stages, plan.stages)
+        stages = tuple(replace(stage, total_batch_size=planned.total_batch_size) for stage, planned in pairs)
+        curriculum = replace(curriculum, stages=stages)
     costs = {plan.curriculum.final_size: 1.0, **{stage.size: stage.image_cost for stage in plan.stages}}
     return make_plan(curriculum, epochs, plan.dataset_size, plan.total_batch_size, costs=costs)
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 from unittest import mock
 
 import torch
-from torch import nn
 from torch.optim import Optimizer
 
 
@@ -20,7 +20,7 @@ def alone_on_this_rank() -> AbstractContextManager:
     return mock.patch('torch.distributed.is_initialized', lambda: False)
 
 
-def let_static_graph_accumulate(model: nn.Module) -> None:
+def let_static_graph_accumulate(model: Any) -> None:
     """Under ``static_graph=True``, have the first backward pass exchange its gradients even inside ``no_sync``.
 
     DDP learns the graph from that pass, and trips an assertion if it is local. The step's sum stays the same, since

@@ -1,11 +1,13 @@
 import json
 import time
+from collections import OrderedDict
 from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
 import pytest
 from mmengine.hooks import Hook
+from mmengine.logging import MMLogger
 from mmengine.registry import HOOKS, VISBACKENDS
 from mmengine.visualization import LocalVisBackend
 
@@ -70,6 +72,13 @@ def test_the_epochs_for_a_time_fill_it():
     assert epochs == pytest.approx((10 * 3600 - 600) / (PASS + 10), rel=0.01)
     with pytest.raises(SetupError, match='the shortest run takes 61. s'):
         machine.epochs_within(500)
+
+
+def test_the_epochs_for_a_time_keep_the_early_large_batch():
+    plan = make_plan(make_curriculum('et++'), 200, 1_281_167, 4096, early_large_batch=4)
+    stages = [replace(took, step=4096 / stage.total_batch_size) for took, stage in zip(timings().stages, plan.stages)]
+    seconds = sum(stage.steps * took.step for took, stage in zip(stages, plan.stages))
+    assert replace(timings(), plan=plan, stages=stages).epochs_within(seconds) == pytest.approx(200, abs=1)
 
 
 def test_validations_and_checkpoints_are_counted_as_the_loop_makes_them(tmp_path):
@@ -175,7 +184,7 @@ def test_the_forecast_counts_the_users_hooks_and_the_optimizer(tmp_path, simulat
     assert summarise(timings, 15)['hours'] * 3600 == pytest.approx(simulated_clock() - begin, rel=0.05)
 
 
-def test_hooks_leave_no_mark_and_those_that_cannot_be_timed_are_named(tmp_path, monkeypatch):
+def test_hooks_leave_no_mark_and_those_that_cannot_be_timed_are_named(tmp_path, monkeypatch, capsys):
     (tmp_path / 'reporting.py').write_text(
         'from mmengine.hooks import Hook\nfrom mmengine.registry import HOOKS\n\n@HOOKS.register_module(force=True)\n'
         'class Reporting(Hook):\n    def __init__(self):\n        import wandb\n'
@@ -189,11 +198,12 @@ def test_hooks_leave_no_mark_and_those_that_cannot_be_timed_are_named(tmp_path, 
         default_hooks__logger=dict(type='LoggerHook', out_dir=str(tmp_path / 'logs')),
         visualizer=dict(type='Visualizer', vis_backends=[dict(type='Tracker')]),
     )
-    with pytest.warns(UserWarning, match='The forecast leaves out') as caught:
-        rehearse(cfg, 0.05)
-    said = [str(warning.message) for warning in caught if 'forecast' in str(warning.message)]
+    cfg.dump(tmp_path / 'tiny.py')
+    monkeypatch.setattr(MMLogger, '_instance_dict', OrderedDict())  # As in a new process.
+    assert main(['bench', str(tmp_path / 'tiny.py'), '--seconds', '0.05']) == 0
+    said = [line for line in capsys.readouterr().err.splitlines() if 'The forecast leaves out' in line]
     assert len(said) == 2 and 'Reporting: its file imports wandb' in said[0] and 'Mishap: it raised' in said[1]
-    assert {path.name for path in tmp_path.iterdir()} <= {'reporting.py', '__pycache__'}
+    assert {path.name for path in tmp_path.iterdir()} <= {'tiny.py', 'reporting.py', '__pycache__'}
 
 
 def test_more_ranks_share_the_steps_with_workers_replay_and_ema(tmp_path, capsys):

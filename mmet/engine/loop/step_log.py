@@ -47,14 +47,14 @@ class StepLog(RuntimeInfoHook):
     """`RuntimeInfoHook`, which reads each output of a step from the device at once, made to read them late."""
 
     _late: LateValues
-    _has_logged: bool
+    _has_logged = False
 
     @classmethod
     def install(cls, runner: Runner) -> None:
         """Put this hook in the place of the runner's stock one."""
         for hook in runner.hooks:
             if type(hook) is RuntimeInfoHook:
-                vars(recast(hook, cls)).update(_late=LateValues(), _has_logged=False)
+                recast(hook, cls)._late = LateValues()
 
     def after_train_iter(
         self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Mapping[str, Any] | None = None

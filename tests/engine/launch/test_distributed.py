@@ -83,6 +83,15 @@ def runs(tmp_path_factory):
         zero_resumed=dict(
             train_dataloader__batch_size=4, optim_wrapper__optimizer=ZERO, **resume_from(root / 'zero/epoch_2.pth')
         ),
+        zero_stopped=dict(
+            ONE_EPOCH,
+            optim_wrapper__optimizer=dict(
+                _delete_=True, type=ZERO['type'], optimizer_type='AdamW', lr=0.01, weight_decay=0.1
+            ),
+            optim_wrapper__paramwise_cfg=dict(bias_decay_mult=0),
+            default_hooks__checkpoint__save_optimizer=False,
+            custom_hooks=[dict(type='Mishap', at=3, what='SIGTERM', rank=1)],
+        ),
         rehearsed=dict(rehearse=True, train_dataloader__batch_size=2, train_cfg__total_batch_size=16),
         **SCORED_RUNS,
         **{name: dict(ONE_EPOCH, val_evaluator=dict(type='Seen'), **job) for name, job in SAMPLERS.items()},
@@ -160,6 +169,7 @@ def test_sigterm_on_one_rank_stops_both_and_the_run_resumes_identically(runs):
         ('uneven', 'SetupError: 2 ranks cannot share total_batch_size=9'),
         ('sync_bn', 'finished'),
         ('static_stock', 'finished'),
+        ('zero_stopped', 'exit 143'),
         ('drifting', 'DivergedError: The ranks train separate models: by step 46, head.fc.bias differs'),
         ('unshared', 'finished'),
         ('unshared_resume', 'CheckpointError: The nodes do not share local/unshared_resume: rank 1 cannot see'),
