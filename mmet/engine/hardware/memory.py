@@ -174,6 +174,7 @@ class MemoryCheck:
             self._last_error = str(error).partition('\n')[0]
             return False
         finally:
+            self.model.zero_grad(set_to_none=True)  # A module may keep a parameter of its own in a plain list.
             gc.collect()
             torch.cuda.empty_cache()
 
