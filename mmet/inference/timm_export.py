@@ -126,7 +126,7 @@ def _architecture(classifier: Classifier, shape: tuple[int, int], channels: int)
     if 'model_name' in part:
         name = part['model_name'].partition('.')[0]
         arguments = {key: value for key, value in part.items() if key not in _NOT_FOR_TIMM}
-        if hasattr(getattr(getattr(model, 'backbone', None), 'timm_model', None), 'use_mlp_head'):
+        if getattr(getattr(getattr(model, 'backbone', None), 'timm_model', None), 'use_mlp_head', False):
             arguments['use_mlp_head'] = False  # MetaFormer's hidden layer went with the head of the first weights.
     else:
         heads = next((layer.num_heads for layer in model.modules() if hasattr(layer, 'num_heads')), None)
@@ -148,7 +148,7 @@ def _timm_model(classifier: Classifier, name: str, arguments: dict[str, Any]) ->
 
     try:
         with torch.random.fork_rng([]):
-            network = timm.create_model(name, **arguments)
+            network: Any = timm.create_model(name, **arguments)
     except Exception as error:  # A model may raise anything for arguments that it does not take.
         raise _failure(f'timm cannot build {name} in this size: {first_line(error)}') from error
     own, ours = network.state_dict(), classifier.model.state_dict()
@@ -161,7 +161,8 @@ def _timm_model(classifier: Classifier, name: str, arguments: dict[str, Any]) ->
     elif 'layer1.0.conv1.weight' in own and len(state['conv1.weight']) < len(own['conv1.weight']):
         _widen_stem(state, own)
     fit = fit_state(state, network)
-    if faults := fit.faults():
+    # A new batch norm in timm's head changes nothing.
+    if faults := fit.faults(excused=[key for key in fit.missing if key.startswith('head') and '.bn.' in key]):
         raise _failure(f"the model is not timm's {name}. Tensors: {'; '.join(faults)}")
     network.load_state_dict({**own, **fit.state})
     return network

@@ -18,7 +18,7 @@ from .timm_architectures import timm_architecture
 FOLLOWERS = ('HubBackbone', 'TransformersBackbone')
 
 # The settings under which Transformers' model is timm's. With any others, Transformers has to build it.
-_AS_IN_TIMM = dict(
+_AS_IN_TIMM: dict[str, dict[str, Any]] = dict(
     vit=dict(hidden_act='gelu'),
     dinov2=dict(hidden_act='gelu', use_swiglu_ffn=False),
     resnet=dict(hidden_act='relu', embedding_size=64, downsample_in_first_stage=False, downsample_in_bottleneck=False),
@@ -105,14 +105,14 @@ def crop_of(source: Source) -> Crop | None:
         resize, keeps_ratio = int(height / settings.get('crop_pct', 0.875)), settings.get('crop_mode') != 'squash'
         return Crop(height, resize, keeps_ratio, settings.get('interpolation', 'bicubic')) if height == width else None
     processor = source.processor
-    resize, kernel = _side(processor.get('size')), _PILLOW_FILTERS.get(processor.get('resample', 2), 'bilinear')
-    if not resize:
+    side, kernel = _side(processor.get('size')), _PILLOW_FILTERS.get(processor.get('resample', 2), 'bilinear')
+    if not side:
         return None
-    if processor.get('crop_pct') and resize < 384:  # ConvNeXt's processor, which ResNet shares.
-        return Crop(resize, int(resize / processor['crop_pct']), True, kernel)
+    if processor.get('crop_pct') and side < 384:  # ConvNeXt's processor, which ResNet shares.
+        return Crop(side, int(side / processor['crop_pct']), True, kernel)
     size = _side(processor.get('crop_size')) if processor.get('do_center_crop') else None
     keeps_ratio = size is not None and entry_at(processor, 'size', 'height') is None
-    return Crop(size or resize, resize, keeps_ratio, kernel)
+    return Crop(size or side, side, keeps_ratio, kernel)
 
 
 def _side(size: Any) -> int | None:

@@ -206,7 +206,7 @@ def _reading(keys: Collection[str], prefix: str) -> Reading:
     known = (entry for entry in KEY_LAYOUTS if prefix + entry.key in keys and prefix + entry.unless not in keys)
     layout = next(known, None)
     rules = [*layout.rules, *layout.family.rules] if layout else []
-    rules += [(_LAST_LAYER, 'head.fc.'), (r'^(?!head\.)', 'backbone.')]
+    rules += [(_LAST_LAYER, 'head.fc.'), (r'^head_dist\.', 'head.dist.'), (r'^(?!head\.)', 'backbone.')]
     beside = [(r'^classifier\.1\.', 'classifier.'), (_LAST_LAYER, 'head.fc.')]
     names = {key: renamed(key, beside) for key in keys if not key.startswith(prefix)}
     names.update({key: renamed(key[len(prefix) :], rules) for key in keys if key.startswith(prefix)})

@@ -91,7 +91,7 @@ def load_any_layout(model: nn.Module, checkpoint: Mapping[str, Any], source: Sou
     if 2 * len(own.keys() & weights.state.keys()) > len(own):
         return load_whole(model, checkpoint, source.name, ema)
     state = {key: tensor for key, tensor in translated(weights.state, own)[0].items() if not key.startswith(UNUSED)}
-    if hasattr(backbone := getattr(model, 'backbone', None), 'read_folder'):
+    if hasattr(backbone := getattr(model, 'backbone', model), 'read_folder'):
         head = {key: tensor for key, tensor in state.items() if key.startswith('head.')}
         state = {**add_prefix(state_for(backbone, state, source)[0], 'backbone.'), **head}
     if any(key.startswith('head.') for key in own) and not any(key.startswith('head.') for key in state):
@@ -104,7 +104,7 @@ def load_any_layout(model: nn.Module, checkpoint: Mapping[str, Any], source: Sou
     return weights
 
 
-def state_for(network: nn.Module, state: State, source: Source) -> tuple[State, KeyLayout | None]:
+def state_for(network: Any, state: State, source: Source) -> tuple[State, KeyLayout | None]:
     """The tensors of ``state`` as a backbone of any library names them, and the layout that they were in."""
     if hasattr(network, 'read_folder') and source.config:
         return network.read_folder(source.file.parent), None

@@ -115,7 +115,7 @@ def _timm_name(name: str) -> str:
     with suppress(RuntimeError):  # timm's word for a tag that it does not know.
         known = timm.models.get_pretrained_cfg(name)
         if known and (known.hf_hub_id or known.url):
-            return _HUB + known.hf_hub_id if known.hf_hub_id else known.url
+            return _HUB + known.hf_hub_id if known.hf_hub_id else str(known.url)
     close = difflib.get_close_matches(name, timm.list_pretrained(), 3)
     raise CheckpointError(
         f'The checkpoint {name} does not exist, and timm has no pretrained model of that name.'

@@ -39,6 +39,7 @@ MODELS = {
     'caformer': model(dict(type='CAFormer'), 512, pool=True, model__head__type='MetaFormerClsHead'),
     'hub dinov2': hub('vit_small_patch14_dinov2', 16, dynamic_img_size=True, patch_size=8, **TINY_VIT),
     'hub distilled': hub('deit_tiny_distilled_patch16_224', 16, **TINY_VIT),
+    'hub levit': hub('levit_128s', 384, img_size=32),
     'hub mobilenet': hub('mobilenetv3_small_050', 1024),
 }
 

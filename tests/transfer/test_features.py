@@ -3,11 +3,12 @@
 import importlib
 
 import pytest
+import timm
 import torch
 from mmengine.config import ConfigDict
 
 from mmet.weights import export_checkpoint
-from tests.weights.models import CONVNEXT, RESNET, SWIN, SWIN_ARCH, VIT, pretrain
+from tests.weights.models import CONVNEXT, RESNET, SWIN, SWIN_ARCH, VIT, pretrain, randomize
 
 pytestmark = pytest.mark.usefixtures('toolboxes')
 
@@ -66,3 +67,17 @@ def test_features_are_those_of_the_pre_trained_backbone(tmp_path, case, route):
     tolerance = 2e-3 if our_cfg is PVT else 1e-4
     with torch.no_grad():
         torch.testing.assert_close(list(theirs(images)), list(ours(images)), atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize('toolbox', ['mmdet', 'mmseg'])
+@torch.no_grad()
+def test_timms_swin_gives_timms_features_in_a_toolbox(tmp_path, toolbox):
+    size = dict(embed_dim=8, depths=SWIN_ARCH['depths'], num_heads=SWIN_ARCH['num_heads'], img_size=448)
+    source = randomize(timm.create_model('swin_tiny_patch4_window7_224', **size))
+    torch.save(source.state_dict(), tmp_path / 'timm.pth')
+    init_cfg = dict(type='PretrainedBackbone', checkpoint=str(tmp_path / 'timm.pth'))
+    theirs = importlib.import_module(f'{toolbox}.registry').MODELS.build(ConfigDict(THEIR_SWIN, init_cfg=init_cfg))
+    theirs.init_weights()
+    theirs.eval()
+    images = torch.randn(1, 3, 448, 448, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(theirs(images)[0], source.forward_features(images).movedim(3, 1), atol=1e-4, rtol=0)

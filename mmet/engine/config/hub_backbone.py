@@ -74,10 +74,10 @@ def _sized(backbone: dict[str, Any], shape: tuple[int, ...], source: Source) -> 
     """The backbone for images of ``shape``, and of other sizes if it can be; and the width of its features."""
     trials = [(backbone, [shape])]
     if _is_made_for_one_size(backbone):
-        fixed = {key: backbone[key] for key in backbone if not any(key in way for way in _ANY_SIZE)}
-        fixed['img_size'] = shape[0] if shape[0] == shape[1] else shape
-        other = (96, 96) if shape != (96, 96) else (64, 64)
-        trials = [*(({**fixed, **way}, [other, shape]) for way in _ANY_SIZE), (fixed, [shape])]
+        plain = {key: backbone[key] for key in backbone if not any(key in way for way in (*_ANY_SIZE, ['img_size']))}
+        fixed = dict(plain, img_size=shape[0] if shape[0] == shape[1] else shape)
+        sizes = [(96, 96) if shape != (96, 96) else (64, 64), shape]
+        trials = [*(({**fixed, **way}, sizes) for way in _ANY_SIZE), (plain, sizes), (fixed, [shape])]
     for settings, shapes in trials:
         try:
             with torch.random.fork_rng([]), torch.no_grad():
@@ -107,7 +107,8 @@ def _set_backbone(cfg: Config, backbone: dict[str, Any], width: int | None) -> I
     cfg.model['backbone'] = backbone
     if width and 'in_channels' in (cfg.model.get('head') or {}):
         cfg.model['head']['in_channels'] = width
-    is_free = any(way.items() <= backbone.items() for way in _ANY_SIZE) or not _is_made_for_one_size(backbone)
+    is_freed = 'img_size' not in backbone or any(way.items() <= backbone.items() for way in _ANY_SIZE)
+    is_free = is_freed or not _is_made_for_one_size(backbone)
     if not is_free and has_curriculum(cfg) and cfg.train_cfg.get('curriculum') != 'baseline':
         cfg.train_cfg['curriculum'] = 'baseline'
         yield f'{WARNING}{name} takes one size only, so its training has no smaller stages.'
