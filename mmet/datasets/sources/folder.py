@@ -126,6 +126,10 @@ class FolderDataset(IndexedDataset):
         if not split.list_file and len(names) > 1 and are_containers(names) and self._options.label_column != FOLDERS:
             message = f'{split.source}: {first_few(names)} become the classes, though they are named as mere folders.'
             print_log(f'{message} If the labels are elsewhere, put them in a table.', 'current', logging.WARNING)
+        is_usual = split.name == 'train' and not split.list_file and split.folder == self.layout.split('train').folder
+        if is_usual and (unread := self.layout.unread_folders(names)):
+            message = f'Left out, because only {split.folder} is trained on: the images in {first_few(unread)}.'
+            print_log(message, 'current', logging.WARNING)
         unused = [names[label] for label in np.setdiff1d(np.arange(len(names)), labels)]
         if unused:
             print_log(f'{split.source} has no images of {first_few(unused)}.', 'current', logging.WARNING)

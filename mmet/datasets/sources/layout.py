@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import shlex
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -19,12 +19,12 @@ from .imagenet.originals import ClassTars, FlatTar
 from .imagenet.val_labels import find_answers, flat_val_advice, folder_of_splits, read_answers
 from .index import IMAGE_EXTENSIONS, FileIndex, first_few
 from .lists import find_list, is_plain_list, read_list
-from .other_tasks import annotated_export, are_containers
+from .other_tasks import annotated_export, annotated_images, are_containers
 from .records import ArchiveStream
 from .scan import class_folders, has_images, scan_folders
 from .shards.parquet import ParquetShards
 from .shards.webdataset import WebDatasetShards
-from .split_names import SPLIT_NAMES, find_entry, name_of_split, split_in, split_named, words_of
+from .split_names import MAY_NAME_A_SPLIT, SPLIT_NAMES, find_entry, name_of_split, split_in, split_named, words_of
 from .tables.finding import FOLDERS, Search, Tables
 
 _PACK_FILES = ('mmet-pack.json', 'train.originals', 'val.originals')
@@ -172,12 +172,12 @@ class Layout:
         """
         root = self.root or '.'
         names = class_folders(root) if os.path.isdir(root) else []
-        if any(split_named(name) in ('val', 'test') for name in names) or folder_of_splits(root) != root:
+        sides = [name for name in filter(MAY_NAME_A_SPLIT.search, names) if split_in(name)]
+        if any(split_named(name) in ('val', 'test') for name in sides) or folder_of_splits(root) != root:
             return False
-        like_train = [name for name in names if 'train' in map(split_named, words_of(name))]
+        like_train = [name for name in sides if 'train' in map(split_named, words_of(name))]
         if any(class_folders(os.path.join(root, name)) for name in like_train):
             return False
-        sides = [name for name in names if split_in(name)]
         if len(set(map(split_in, sides))) > 1 and are_containers(sides):  # As train_images and test_images.
             return False
         with_images = filter(has_images, (os.path.join(root, name) for name in names))
@@ -222,6 +222,14 @@ class Layout:
             return train
         return Split(self.root, 'train', self.root, '', note=train.note, options=self.options)
 
+    def unread_folders(self, classes: Collection[str]) -> list[str]:
+        """Return the folders beside the splits that look like more of the data, by their names or their classes."""
+        root, known = self.root or '.', set(classes)
+        others = (name for name in class_folders(root) if not split_named(name) and split_in(name) != 'test')
+        places = [os.path.join(root, name) for name in others if os.access(os.path.join(root, name), os.R_OK)]
+        alike = (p for p in places if split_in(os.path.basename(p)) or known.intersection(class_folders(p)))
+        return list(filter(has_images, alike))
+
     def to_score(self) -> tuple[str, str]:
         """Return the root and the split that hold all there is to score, where there is no validation split."""
         above, name = os.path.split(os.path.abspath(self.root))
@@ -258,7 +266,7 @@ class Layout:
 
     def why_empty(self, split: Split, index: FileIndex) -> SetupError:
         """Return the error for a split whose index has no image."""
-        if error := self._pack_first(split):
+        if error := self._pack_first(split) or annotated_images(split.folder):
             return error
         notes = ' '.join(index.notes)
         if index.tags or not notes:

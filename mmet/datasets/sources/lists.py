@@ -41,14 +41,15 @@ def is_plain_list(path: str, extensions: tuple[str, ...], encoding: str | None) 
     """Whether a file starts as :func:`read_list` needs: with paths, and with one label or a column that is named so."""
     if not os.path.isfile(path):
         return True
-    rows = read_table(path, encoding, 2 * _MOST_HEADER_LINES).rows
+    table = read_table(path, encoding, 2 * _MOST_HEADER_LINES)
+    rows = table.rows
     data = [row for row in rows if any(ending in cell.lower() for cell in row for ending in extensions)]
     if not data or path.lower().endswith(('.json', '.jsonl')):
         return False
     names = {re.sub(r'[\W_]', '', cell).lower() for row in rows if row not in data for cell in row}
     widths = {sum(map(bool, row)) for row in data}
     has_paths = all(any(cell.lower().endswith(extensions) for cell in row) for row in data)
-    is_spaced = len(rows) == len(data) and path.lower().endswith('.txt')  # The rest of a line is its label.
+    is_spaced = len(rows) == len(data) and table.separator == ' '  # The rest of a line is its label.
     return not (min(widths) > 2 and has_paths and not is_spaced and names.isdisjoint(_LABEL_COLUMNS))
 
 

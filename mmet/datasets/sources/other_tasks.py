@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterable
 
 from mmet.errors import SetupError
 
+from .index import is_image
+from .scan import visible_entries
 from .split_names import SPLIT_NAMES, words_of
 
 ONE_CLASS_EACH = 'mmet trains a classifier, with one class for each image.'
@@ -44,6 +46,19 @@ def annotated_export(folder: str, names: Iterable[str]) -> SetupError | None:
     return SetupError(
         f'{folder} holds {images[0]}/ and {annotations[0]}/, as data for detection or segmentation does: those are '
         f'not classes. {ONE_CLASS_EACH} Sort the images into class folders, or add a table of their classes.'
+    )
+
+
+def annotated_images(folder: str) -> SetupError | None:
+    """Return the error for a ``folder`` in which most images have a file of their boxes beside them."""
+    names = [entry.name for entry in visible_entries(folder)]
+    stems = {name.rpartition('.')[0] for name in names if is_image(name)}
+    beside = sorted(name for name in names if name.endswith(('.txt', '.xml')) and name[:-4] in stems)
+    if len(beside) * 2 <= len(stems):
+        return None
+    return SetupError(
+        f'The images in {folder} each have a file such as {beside[0]}, as data for detection or captioning does. '
+        f'{ONE_CLASS_EACH} Sort the images into class folders, or add a table of their classes.'
     )
 
 

@@ -22,7 +22,7 @@ _LITTER = frozenset(
 
 def class_folders(root: str) -> list[str]:
     """Return the names of the visible folders in ``root``, in the order of their labels."""
-    names = [entry.name for entry in visible_entries(root) if os.path.isdir(entry.path)]
+    names = [entry.name for entry in visible_entries(root) if _is_folder(entry)]
     return sorted(names, key=lambda name: unicodedata.normalize('NFC', name))
 
 
@@ -41,7 +41,7 @@ def scan_folders(root: str, extensions: tuple[str, ...], with_label: bool, watch
     notes = []
     if with_label:
         watch(root)
-        loose = sorted(e.name for e in visible_entries(root) if not os.path.isdir(e.path) and walker.takes(e))
+        loose = sorted(e.name for e in visible_entries(root) if not _is_folder(e) and walker.takes(e))
         if loose:
             notes.append(f'Left out, because they are in no class folder: {first_few(loose)}.')
         for name in class_folders(root):
@@ -80,7 +80,7 @@ def walk_images(
             seen.add(identity)
             yield from (prefix + entry.name for entry in entries if entry.name.lower().endswith(extensions))
             inner = (entry for entry in reversed(entries) if not entry.name.lower().endswith(extensions))
-            folders += [f'{prefix}{entry.name}/' for entry in inner if os.path.isdir(entry)]
+            folders += [f'{prefix}{entry.name}/' for entry in inner if _is_folder(entry)]
 
 
 def readable_entries(folder: str, watch: Callable[[str], None]) -> list[os.DirEntry[str]]:
@@ -106,7 +106,7 @@ class _Walker:
             return
         self.watch(folder)
         for entry in visible_entries(folder):
-            if os.path.isdir(entry.path) if entry.is_symlink() else entry.is_dir():
+            if _is_folder(entry):
                 yield from self.images(entry.path, f'{prefix}{entry.name}/', above | {identity})
             elif self.takes(entry):
                 yield prefix + entry.name
@@ -136,6 +136,10 @@ def visible_entries(folder: str) -> list[os.DirEntry[str]]:
             return [entry for entry in entries if is_visible(entry.name)]
     except OSError as error:
         raise SetupError(f'Cannot list the folder {folder}: {error.strerror}.') from None
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    return os.path.isdir(entry.path) if entry.is_symlink() else entry.is_dir()
 
 
 def _folders_above(folder: str) -> frozenset[tuple[int, int]]:

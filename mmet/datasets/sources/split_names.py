@@ -11,6 +11,8 @@ SPLIT_NAMES = {
     'val': ('val', 'valid', 'validation', 'ilsvrc2012_img_val'),
     'test': ('test', 'testing'),
 }
+#: Quickly rules out most names.
+MAY_NAME_A_SPLIT = re.compile('train|val|test', re.IGNORECASE)
 
 
 def split_named(name: str) -> str:

@@ -88,6 +88,12 @@ def test_what_is_left_out_is_reported(tmp_path, logged):
     assert all(part in ' '.join(logged) for part in ("'loose.png'", '1 .heic', "no images of 'dog'"))
 
 
+def test_more_images_beside_the_splits_are_reported(tmp_path, logged):
+    write_classes(tmp_path, splits=['train', 'val', 'test', 'extra'])
+    FolderDataset(write_images(tmp_path, 'train2/1.png', 'figures/1.png'), 'train')
+    assert logged[0].endswith(f"the images in '{tmp_path / 'extra'}', '{tmp_path / 'train2'}'.")
+
+
 def test_classes_reorder_or_rename(tmp_path):
     write_classes(tmp_path, ('cat', 'dog'), count=1)
     (tmp_path / 'names.txt').write_text('dog\r\ncat\r\n\r\n', encoding='utf-16')

@@ -54,7 +54,10 @@ class Choice:
             found = list(_values(cells[0]))
         found = [text for text in found if text.lower() not in _BLANK]
         if len(found) > 1:
-            raise SetupError(f'{where} has several labels, {first_few(found)}: it is multi-label. {ONE_CLASS_EACH}')
+            advice = ' To learn one of those columns, name it with --label-column.' * (len(self.names) > 1)
+            raise SetupError(
+                f'{where} has several labels, {first_few(found)}: it is multi-label. {ONE_CLASS_EACH}{advice}'
+            )
         return ''.join(found)
 
 

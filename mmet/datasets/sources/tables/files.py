@@ -26,12 +26,14 @@ class Table:
         path: The file.
         rows: The cells of each row, as many in all.
         lines: The line that each row ends on; for JSON, the number of its record.
+        separator: That of its cells; '' for JSON and parquet.
         undecoded: The error for a file that is not in its encoding. Only its ASCII cells are then right.
     """
 
     path: str
     rows: list[list[str]]
     lines: list[int]
+    separator: str
     undecoded: SetupError | None = None
 
 
@@ -51,9 +53,13 @@ def text_of(value: Any) -> str:
 
 
 def _read(path: str, encoding: str | None, most: int | None, undecoded: SetupError | None = None) -> Table:
+    separator = ''
     try:
         if path.lower().endswith(('.csv', '.tsv', '.txt')):
-            numbered = list(islice(_separated(read_lines(path, encoding)), most))
+            lines = (line for line in read_lines(path, encoding) if not line[1].startswith(('# ', 'sep=')))
+            head = list(islice(lines, _LINES_TO_TELL))
+            separator, usual = _separator([text for _, text in head])
+            numbered = list(islice(_separated(chain(head, lines), separator, usual), most))
         else:
             records = [record for record in islice(_records(path, encoding), most) if isinstance(record, dict)]
             names = list(dict.fromkeys(chain.from_iterable(records)))
@@ -66,26 +72,27 @@ def _read(path: str, encoding: str | None, most: int | None, undecoded: SetupErr
         numbered = []
     width = max((len(cells) for _, cells in numbered), default=0)
     rows = [cells + [''] * (width - len(cells)) for _, cells in numbered]
-    return Table(path, rows, [line for line, _ in numbered], undecoded)
+    return Table(path, rows, [line for line, _ in numbered], separator, undecoded)
 
 
-def _separated(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, list[str]]]:
-    lines = (line for line in lines if not line[1].startswith(('# ', 'sep=')))
-    head = list(islice(lines, _LINES_TO_TELL))
+def _separator(texts: list[str]) -> tuple[str, int]:
+    """Return the separator that gives the most lines one width, and that width."""
 
     def usual(separator: str) -> tuple[int, int]:
-        """The most common width above one, and the lines that have it."""
-        widths = map(len, csv.reader((text for _, text in head), delimiter=separator, skipinitialspace=True))
+        widths = map(len, csv.reader(texts, delimiter=separator, skipinitialspace=True))
         return next(iter(Counter(width for width in widths if width > 1).most_common(1)), (0, 0))
 
-    separator = max('\t;,|', key=lambda separator: usual(separator)[1])
-    if usual(separator)[1] * 2 <= len(head):
-        separator = ' '
-    width, number = usual(separator)[0], 0
+    best = max('\t;,|', key=lambda separator: usual(separator)[1])
+    best = best if usual(best)[1] * 2 > len(texts) else ' '
+    return best, usual(best)[0]
+
+
+def _separated(lines: Iterable[tuple[int, str]], separator: str, width: int) -> Iterator[tuple[int, list[str]]]:
+    number = 0
 
     def texts() -> Iterable[str]:
         nonlocal number
-        for number, text in chain(head, lines):  # noqa: B007
+        for number, text in lines:  # noqa: B007
             yield f'{text}\n'
 
     for row, cells in enumerate(csv.reader(texts(), delimiter=separator, skipinitialspace=True)):

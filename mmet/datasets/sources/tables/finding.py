@@ -122,6 +122,7 @@ class Search:
             if kinds[ending] <= _MANY and not (_NO_LABELS.search(stem) or is_imagenets_own(path) or is_list):
                 yield path
         inner = [entry.path for entry in entries if not entry.name.lower().endswith(self.extensions) and entry.is_dir()]
+        inner = [path for path in inner if os.path.basename(path) != 'ImageSets']  # Pascal VOC's lists of objects.
         for path in inner if depth and len(inner) <= _MANY else ():
             yield from self._files(path, 0 if split_named(os.path.basename(path)) else depth - 1)
 
