@@ -4,11 +4,13 @@ import io
 import json
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 from mmengine.fileio import get
 
 from mmet.datasets.packs import PackedDataset, make_pack, pack_splits, staleness
+from mmet.datasets.packs.manifest import Manifest
 from mmet.errors import SetupError
 from tests.datasets.sources import downloads
 from tests.datasets.sources.downloads import IDS, TRAIN, VAL, tar, write
@@ -103,3 +105,12 @@ def test_a_source_that_has_changed_is_reported(tmp_path, monkeypatch, logged, mo
     assert is_reported()
     shutil.rmtree(source)
     assert not is_reported()
+
+
+def test_a_released_pack_of_an_unchanged_folder_is_not_reported():
+    stored = Path(__file__).parents[2] / 'released/2228c32'
+    manifest = Manifest.load(str(stored / 'pack'))
+    manifest.source = str(stored / 'photos')
+    assert staleness.staleness(str(stored / 'pack'), manifest) == ''
+    manifest.fingerprint = 'of other images'
+    assert 'has changed' in staleness.staleness(str(stored / 'pack'), manifest)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import ast
-import json
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -110,7 +110,7 @@ def choose_column(columns: Columns, where: str, wanted: str | None = None, is_sa
     if (is_quantity and not named) or not all(same_division(columns[best], columns[name]) for name in possible):
         raise SetupError(
             f'Cannot tell which column of {where} is the class. {listed}. Name it, as in --label-column '
-            f'{json.dumps(best, ensure_ascii=False) if re.search(r"[^A-Za-z0-9_]", best) else best}'
+            f'{shlex.quote(best)}'
         )
     return Choice((best,), bool(named))
 
