@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import csv
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from mmengine.config import Config
 
 from mmet.config_tree import full_magnitude
 from mmet.curriculum import Plan
@@ -17,7 +17,7 @@ from mmet.errors import SetupError
 _POINTS = 1000
 
 
-def plot_plan(cfg: Any, plan: Plan, path: Path) -> tuple[Path, Path]:
+def plot_plan(cfg: Config, plan: Plan, path: Path) -> tuple[Path, Path]:
     """Draw ``plan`` into ``path``, write the numbers as CSV beside it, and return both paths."""
     figure = Figure(figsize=(7, 6), layout='constrained')
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():

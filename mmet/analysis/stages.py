@@ -10,13 +10,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mmet.datasets.transforms import LanczosLowFreqResize, LoadImage, LowFreqCrop, PlainDownsample
+from mmet.datasets.transforms._channels import LUMA
 from mmet.errors import SetupError
 from mmet.functional import resize_image
 
 from .output import figure, format_table, make_directory, write_csv, write_json
 
 _METHODS = {'exact crop': LowFreqCrop, 'Lanczos': LanczosLowFreqResize, 'plain': PlainDownsample}
-_LUMA = (0.114, 0.587, 0.299)  # of B, G and R
 _SPECTRUM_DB = (-40, 20)
 
 
@@ -111,7 +111,7 @@ def _draw(left: Axes, right: Axes, view: View, final_shape: tuple[int, ...]) -> 
 
 
 def _amplitude(image: np.ndarray) -> np.ndarray:
-    return np.abs(np.fft.fftshift(np.fft.fft2(image @ _LUMA, norm='forward')))
+    return np.abs(np.fft.fftshift(np.fft.fft2(image @ LUMA, norm='forward')))
 
 
 def _decibels(amplitude: np.ndarray) -> np.ndarray:

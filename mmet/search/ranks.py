@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from mmengine.dist import broadcast_object_list, is_main_process
-
+from mmet.engine.checkpoints.replicas import from_first_rank
 from mmet.errors import MmetError, SetupError
 
 T = TypeVar('T')
@@ -14,15 +13,12 @@ T = TypeVar('T')
 
 def on_first_rank(action: Callable[[], T]) -> T:
     """Do ``action``, which touches the work directory, on one rank; give all its result, or its error."""
-    outcome: list[Any] = [None]
-    if is_main_process():
+
+    def explained() -> T:
         try:
-            outcome[0] = action()
-        except MmetError as error:
-            outcome[0] = error
+            return action()
         except OSError as error:
-            outcome[0] = SetupError(f'{error}. Mend this and run the search again: it goes on from here.')
-    broadcast_object_list(outcome)
-    if isinstance(outcome[0], MmetError):
-        raise outcome[0]
-    return outcome[0]
+            advised = SetupError(f'{error}. Mend this and run the search again: it goes on from here.')
+            raise error if isinstance(error, MmetError) else advised from None
+
+    return from_first_rank(explained)

@@ -11,6 +11,7 @@ from typing import Any
 
 from mmengine.config import Config
 from mmengine.hooks import Hook
+from mmengine.runner import Runner
 
 from mmet.analysis.output import format_duration
 from mmet.engine.checkpoints.run_dir import RunDir
@@ -101,7 +102,7 @@ class _ProgressLines(Hook):
         self._log = log
         self._next = time.monotonic() + _SECONDS_BETWEEN_LINES
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if time.monotonic() >= self._next:
             self._next = time.monotonic() + _SECONDS_BETWEEN_LINES
             loop = runner.train_loop

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_LUMA = (0.114, 0.587, 0.299)  # Of blue, green and red.
+LUMA = (0.114, 0.587, 0.299)  # Of blue, green and red.
 
 
 def is_grey(img: np.ndarray) -> bool:
@@ -21,4 +21,4 @@ def is_plain(img: np.ndarray) -> bool:
 
 def grey_level(colour: Sequence[float]) -> float:
     """The level that a BGR colour has in a grey image."""
-    return round(sum(weight * level for weight, level in zip(_LUMA, colour)), 6)
+    return round(sum(weight * level for weight, level in zip(LUMA, colour)), 6)

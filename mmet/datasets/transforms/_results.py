@@ -1,10 +1,19 @@
-"""What the transforms share: the image in ``results``, and mmcv's replay of random draws."""
+"""What the transforms share: the image in ``results``, their text, and mmcv's replay of random draws."""
 
 from __future__ import annotations
 
 import numpy as np
+from mmcv.transforms import BaseTransform
 
 from mmet.errors import SetupError
+
+
+class DescribedTransform(BaseTransform):
+    """Prints as a call with its public attributes, which are its arguments."""
+
+    def __repr__(self) -> str:
+        settings = (f'{name}={value!r}' for name, value in vars(self).items() if not name.startswith('_'))
+        return f'{type(self).__name__}({", ".join(settings)})'
 
 
 def get_image(results: dict, transform: object) -> np.ndarray:

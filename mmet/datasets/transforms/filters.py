@@ -11,18 +11,17 @@ from numbers import Real
 
 import numpy as np
 import torch
-from mmcv.transforms import BaseTransform
 from mmpretrain.registry import TRANSFORMS
 
 from mmet.curriculum import current_stage
 from mmet.errors import SetupError
 from mmet.functional.spectral import check_radius, high_pass_filter, low_pass_filter
 
-from ._results import get_image
+from ._results import DescribedTransform, get_image
 from .low_freq import apply_to_planes
 
 
-class _CircularFilter(BaseTransform):
+class _CircularFilter(DescribedTransform):
     def __init__(self, radius: float | Sequence[Mapping] | None, to_float32: bool = False) -> None:
         self.radius = radius
         self.to_float32 = to_float32
@@ -46,9 +45,6 @@ class _CircularFilter(BaseTransform):
 
     @abstractmethod
     def _filter(self, planes: torch.Tensor, radius: float) -> torch.Tensor: ...
-
-    def __repr__(self) -> str:
-        return f'{type(self).__name__}(radius={self.radius}, to_float32={self.to_float32})'
 
 
 @TRANSFORMS.register_module()

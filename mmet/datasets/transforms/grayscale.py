@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import cv2
 import numpy as np
-from mmcv.transforms import BaseTransform
 from mmpretrain.registry import TRANSFORMS
 
 from mmet.errors import SetupError
 
-from ._results import get_image, set_image
+from ._results import DescribedTransform, get_image, set_image
 
 
 @TRANSFORMS.register_module()
-class ToGrayscale(BaseTransform):
+class ToGrayscale(DescribedTransform):
     """Replace an image of three channels by its luma, as (H, W). Any other image stays as it is.
 
     Args:
@@ -33,6 +32,3 @@ class ToGrayscale(BaseTransform):
             return results
         pixels = np.ascontiguousarray(img, None if img.dtype == np.uint8 else np.float32)
         return set_image(results, cv2.cvtColor(pixels, self._CODES[self.channel_order]))
-
-    def __repr__(self) -> str:
-        return f'{type(self).__name__}(channel_order={self.channel_order!r})'

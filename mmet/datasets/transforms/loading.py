@@ -9,7 +9,6 @@ from typing import Any
 
 import cv2
 import numpy as np
-from mmcv.transforms import BaseTransform
 from mmengine import fileio
 from mmpretrain.registry import TRANSFORMS
 
@@ -21,7 +20,7 @@ from mmet.functional import as_shape, resize_image
 from mmet.functional.resize import KERNELS
 
 from ._kept import KeptImages
-from ._results import get_image, set_image
+from ._results import DescribedTransform, get_image, set_image
 
 # libjpeg's reduced decoding is close to a box filter, which aliases and dulls fine detail. It is used only
 # as far as leaves this factor to the Lanczos kernel: the band that is kept then loses under 1% of its energy.
@@ -31,7 +30,7 @@ Box = tuple[int, int, int, int]
 
 
 @TRANSFORMS.register_module()
-class LoadImage(BaseTransform):
+class LoadImage(DescribedTransform):
     """Load ``img_path`` as an upright BGR uint8 image, whatever its format, depth or colour mode.
 
     An image that the dataset has already put in ``img`` is kept. A missing, empty, truncated or oversized
@@ -112,10 +111,6 @@ class LoadImage(BaseTransform):
                 return file.read()
         except OSError as error:
             raise UnreadableImageError(f'Cannot read the image {path}: {error.strerror or error}.') from error
-
-    def __repr__(self) -> str:
-        settings = (f'{name}={value!r}' for name, value in vars(self).items() if not name.startswith('_'))
-        return f'{type(self).__name__}({", ".join(settings)})'
 
 
 class _LoadCrop(LoadImage):

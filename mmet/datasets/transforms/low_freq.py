@@ -8,14 +8,13 @@ from collections.abc import Callable, Sequence
 import cv2
 import numpy as np
 import torch
-from mmcv.transforms import BaseTransform
 from mmpretrain.registry import TRANSFORMS
 
 from mmet.curriculum import current_stage
 from mmet.errors import SetupError
 from mmet.functional import as_shape, low_freq_crop, resize_image
 
-from ._results import get_image, set_image
+from ._results import DescribedTransform, get_image, set_image
 
 
 def apply_to_planes(function: Callable[[torch.Tensor], torch.Tensor], img: np.ndarray) -> np.ndarray:
@@ -25,7 +24,7 @@ def apply_to_planes(function: Callable[[torch.Tensor], torch.Tensor], img: np.nd
     return result[0] if img.ndim == 2 else np.stack(list(result), axis=-1)
 
 
-class _Shrink(BaseTransform):
+class _Shrink(DescribedTransform):
     """Brings ``img`` to ``size``, or else to the stage's size. With neither, it stays at its full size."""
 
     def __init__(self, size: int | Sequence[int] | None = None) -> None:
@@ -53,9 +52,6 @@ class _Shrink(BaseTransform):
 
     @abstractmethod
     def _shrink(self, img: np.ndarray, shape: tuple[int, int]) -> np.ndarray: ...
-
-    def __repr__(self) -> str:
-        return f'{type(self).__name__}(size={self.size})'
 
 
 @TRANSFORMS.register_module()
@@ -106,6 +102,3 @@ class PlainDownsample(_Shrink):
             return img
         small = cv2.resize(img, shape[::-1], interpolation=self._CODES[self.interpolation])
         return small.reshape(*shape, *img.shape[2:])
-
-    def __repr__(self) -> str:
-        return f'{type(self).__name__}(size={self.size}, interpolation={self.interpolation!r})'

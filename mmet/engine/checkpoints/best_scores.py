@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from mmengine.dist import broadcast_object_list, is_main_process
+from mmengine.dist import is_main_process
 from mmengine.hooks import CheckpointHook, EMAHook
 from mmengine.runner import Runner
 
@@ -15,7 +15,7 @@ from mmet.engine.val_set import val_set_of
 from mmet.errors import SetupError
 
 from .files import saved_meta
-from .replicas import check_same_weights
+from .replicas import check_same_weights, from_first_rank
 
 #: Before the name of a metric, for the score of the trained weights in a run with an EMA.
 NO_EMA = 'no_ema/'
@@ -51,7 +51,9 @@ class BestScores(CheckpointHook):
                 raise SetupError(f'save_best={metric!r} is not a metric of this run: it has {", ".join(metrics)}.')
             for name in dict.fromkeys([metric, NO_EMA + metric]):
                 if metrics.get(name) is not None and (name == metric or name not in self.key_indicators):
-                    improved |= self._keep_if_best(runner, Score(name, _of_first_rank(float(metrics[name])), rule))
+                    # The ranks save together, so they must decide alike, even by a loss that each has for itself.
+                    value = from_first_rank(partial(float, metrics[name]))
+                    improved |= self._keep_if_best(runner, Score(name, value, rule))
         if improved and self.last_ckpt is not None:  # So that a resume knows of the new best.
             step = runner.epoch if self.by_epoch else runner.iter
             self._save_checkpoint_with_step(runner, step, dict(epoch=runner.epoch, iter=runner.iter))
@@ -62,8 +64,10 @@ class BestScores(CheckpointHook):
         old = hub.get_info(f'best_ckpt{suffix}')
         # By name: after a resume from a copied work directory, the saved path is the original's.
         old = old and self.file_backend.join_path(self.out_dir, os.path.basename(old))
-        if old and size and hub.get_info(f'best_size{suffix}') is None:
-            hub.update_info(f'best_size{suffix}', _size_in(old))
+        if old and size and hub.get_info(f'best_size{suffix}') is None:  # The first release did not note it.
+            hub.update_info(
+                f'best_size{suffix}', from_first_rank(lambda: saved_meta(Path(old)).get('mmet', {}).get('size'))
+            )
         best, best_size, val_set = (
             self.init_value_map[score.rule],
             hub.get_info(f'best_size{suffix}'),
@@ -133,14 +137,3 @@ def drop_average(checkpoint: dict) -> None:
     """Leave only the trained weights in a checkpoint. `EMAHook` saves them and their average swapped."""
     trained, weights = checkpoint.pop('ema_state_dict', {}), checkpoint['state_dict']
     weights.update({key: trained[f'module.{key}'] for key in weights if f'module.{key}' in trained})
-
-
-def _size_in(path: str) -> int | None:
-    """The size at which a best checkpoint scored, for a run whose first release did not note it."""
-    return _of_first_rank(saved_meta(Path(path)).get('mmet', {}).get('size') if is_main_process() else None)
-
-
-def _of_first_rank(value: Any) -> Any:
-    """The ranks save together, so they must decide alike, even by a model's own loss, which each has for itself."""
-    broadcast_object_list(values := [value])
-    return values[0]

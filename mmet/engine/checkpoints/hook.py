@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mmengine.dist import broadcast_object_list, is_main_process
+from mmengine.dist import is_main_process
 from mmengine.fileio import LocalBackend, get_file_backend
 from mmengine.hooks import CheckpointHook, EMAHook
 from mmengine.registry import HOOKS
@@ -26,7 +26,7 @@ from .card import make_card
 from .files import POINTER, STEP_TEMPLATE
 from .finite import has_finite_weights, non_finite_weights
 from .plain_data import make_plain
-from .replicas import align_buffers, check_same_weights
+from .replicas import align_buffers, check_same_weights, from_first_rank
 from .run_dir import RunDir
 from .same_run import check_same_data
 from .shared_folder import check_shared
@@ -171,20 +171,12 @@ class SafeCheckpointHook(BestScores):
     def _choose_checkpoint(self, runner: Runner) -> None:
         if not self._saves_locally():
             return  # An object store writes whole files, so the stock pointer is right.
-        choice: list[Any] = [None]
-        if is_main_process():
-            try:
-                choice[0] = self._run_dir(runner).last(runner.logger.warning)
-            except CheckpointError as error:
-                choice[0] = error
-        broadcast_object_list(choice)
-        if isinstance(choice[0], CheckpointError):
-            raise choice[0]
-        if choice[0] is None:
+        choice = from_first_rank(lambda: self._run_dir(runner).last(runner.logger.warning))
+        if choice is None:
             runner.logger.warning(f'There is no checkpoint to resume in {runner.work_dir}: starting afresh.')
             runner._has_loaded = True  # Or the Runner would follow a stale pointer.
         else:
-            runner._load_from = str(choice[0])
+            runner._load_from = str(choice)
 
     def _refuse_overwrite(self, runner: Runner, run_dir: RunDir) -> None:
         if self.interval <= 0 and not self.save_last and not self.save_best:

@@ -1,18 +1,35 @@
-"""Making sure that the weights which the first rank saves are those that all ranks train and score."""
+"""Keeping all ranks in agreement with the first, which saves: on their decisions, their weights and their buffers."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
-from mmengine.dist import all_gather, broadcast
+from mmengine.dist import all_gather, broadcast, broadcast_object_list, is_main_process
 from mmengine.hooks import EMAHook
 from mmengine.model import is_model_wrapper
 from mmengine.runner import Runner
 
 from mmet.engine.model_parts import unwrap
-from mmet.errors import DivergedError
+from mmet.errors import DivergedError, MmetError
 
 # As a share of a tensor's norm. It allows for nodes whose kernels round differently.
 _TOLERANCE = 1e-5
+T = TypeVar('T')
+
+
+def from_first_rank(action: Callable[[], T]) -> T:
+    """Do ``action`` on the first rank alone, and give all ranks its result, or its `MmetError`."""
+    outcome: list[Any] = [None]
+    try:
+        outcome[0] = action() if is_main_process() else None
+    except MmetError as error:
+        outcome[0] = error
+    broadcast_object_list(outcome)
+    if isinstance(outcome[0], MmetError):
+        raise outcome[0]
+    return outcome[0]
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from dataclasses import fields, replace
 from itertools import chain
 from typing import Any
 
-from mmengine.dist import barrier, broadcast_object_list
+from mmengine.dist import barrier
 from mmengine.registry import LOOPS
 from mmengine.runner import BaseLoop, EpochBasedTrainLoop, Runner
 from mmengine.runner.utils import calc_dynamic_intervals
@@ -26,6 +26,7 @@ from mmet.datasets.loading.selection import Selection
 from mmet.datasets.loading.workers import shielded_workers
 from mmet.datasets.sources.unreadable import UnreadableInRun
 from mmet.engine.checkpoints.hook import SafeCheckpointHook
+from mmet.engine.checkpoints.replicas import from_first_rank
 from mmet.engine.checkpoints.same_run import describe_run
 from mmet.engine.hardware.rendezvous import wait_for_ranks
 from mmet.engine.model_parts import unwrap
@@ -336,7 +337,7 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         return describe_run(self.plan, cost=self.settings.cost, schedule_epochs=epochs, **self.selection.describe())
 
     def _make_sampler(self) -> CurriculumSampler:
-        seed = [self.runner.seed]  # Only now is it the checkpoint's; and diff_rank_seed must not split the order.
-        broadcast_object_list(seed)
+        # Only now is it the checkpoint's; and diff_rank_seed must not split the order.
+        seed = from_first_rank(lambda: self.runner.seed)
         rank, shuffle = self.runner.rank, self.dataloader.shuffle
-        return CurriculumSampler(self.plan, self.batching, rank, seed[0], shuffle, selection=self.selection)
+        return CurriculumSampler(self.plan, self.batching, rank, seed, shuffle, selection=self.selection)
