@@ -48,7 +48,7 @@ class FastRandomErasing(RandomErasing):
         if self.mode == 'const' or not patch.size:
             patch[...] = np.array(colour).astype(np.uint8)
             return img
-        noise = np.frombuffer(np.random.bytes(patch.size), np.uint8).reshape(patch.shape)
+        noise: np.ndarray = np.frombuffer(np.random.bytes(patch.size), np.uint8).reshape(patch.shape)
         if self.fill_std is not None:
             std = (grey_level(self.fill_std),) if is_grey(img) else tuple(self.fill_std)
             noise = cv2.LUT(noise, _normal_quantiles(colour, std)).reshape(patch.shape)
