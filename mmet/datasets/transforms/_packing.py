@@ -27,9 +27,14 @@ class Unpacked(NamedTuple):
     def pack(self) -> dict:
         """Return what ``PackInputs`` does."""
         sample = _make_sample(self.meta, torch.from_numpy(np.array([self.label], np.int64)))
-        planes = np.empty(planes_shape(self.img), np.uint8)
-        write_planes(self.img, planes)
-        return dict(inputs=torch.from_numpy(planes), data_samples=sample)
+        return dict(inputs=to_planes(self.img), data_samples=sample)
+
+
+def to_planes(img: np.ndarray) -> torch.Tensor:
+    """Return a uint8 image of one channel or three as a new ``(C, H, W)`` tensor."""
+    planes = np.empty(planes_shape(img), np.uint8)
+    write_planes(img, planes)
+    return torch.from_numpy(planes)
 
 
 def planes_shape(img: np.ndarray) -> tuple[int, ...]:

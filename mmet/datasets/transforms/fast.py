@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
@@ -13,7 +14,8 @@ from mmpretrain.datasets.transforms import PackInputs, RandomErasing
 from mmpretrain.registry import TRANSFORMS
 
 from ._channels import grey_level, is_grey, is_plain
-from ._packing import PACK_LATER, Unpacked
+from ._draws import below, between, random_bytes
+from ._packing import PACK_LATER, Unpacked, to_planes
 from ._results import is_replaying
 
 _ANNOTATIONS = frozenset(['gt_bboxes', 'gt_keypoints', 'gt_seg_map'])
@@ -42,13 +44,28 @@ class FastRandomErasing(RandomErasing):
     A one-channel image is filled with the grey of ``fill_color`` and of ``fill_std``.
     """
 
+    def transform(self, results: dict) -> dict:
+        if is_replaying(self):
+            return super().transform(results)
+        if np.random.random_sample() <= self.erase_prob:
+            draw = self._draw_patch if type(self) is FastRandomErasing else self.random_patch
+            results['img'] = self._fill_pixels(results['img'], *draw(*results['img'].shape[:2]))
+        return results
+
+    def _draw_patch(self, height: int, width: int) -> tuple[int, int, int, int]:
+        """Return (top, left, h, w): for a given seed the stock patch, with less overhead."""
+        aspect = math.exp(between(*_logarithms(*self.aspect_range)))
+        area = height * width * between(self.min_area_ratio, self.max_area_ratio)
+        h, w = min(round(math.sqrt(area * aspect)), height), min(round(math.sqrt(area / aspect)), width)
+        return below(max(height - h, 1)), below(max(width - w, 1)), h, w
+
     def _fill_pixels(self, img: np.ndarray, top: int, left: int, h: int, w: int) -> np.ndarray:
         patch = img[top : top + h, left : left + w]
         colour = (grey_level(self.fill_color),) if is_grey(img) else tuple(self.fill_color)
         if self.mode == 'const' or not patch.size:
             patch[...] = np.array(colour).astype(np.uint8)
             return img
-        noise: np.ndarray = np.frombuffer(np.random.bytes(patch.size), np.uint8).reshape(patch.shape)
+        noise = random_bytes(patch.size).reshape(patch.shape)
         if self.fill_std is not None:
             std = (grey_level(self.fill_std),) if is_grey(img) else tuple(self.fill_std)
             noise = cv2.LUT(noise, _normal_quantiles(colour, std)).reshape(patch.shape)
@@ -69,6 +86,17 @@ class FastPackInputs(PackInputs):
             return super().transform(results)
         sample = Unpacked(img, {key: results[key] for key in self.meta_keys if key in results}, label)
         return sample if PACK_LATER.get() else sample.pack()
+
+    @staticmethod
+    def format_input(input_: Any) -> Any:
+        if not (isinstance(input_, np.ndarray) and is_plain(input_)):
+            return PackInputs.format_input(input_)
+        return to_planes(input_)
+
+
+@lru_cache
+def _logarithms(*values: float) -> list[float]:
+    return np.log(np.array(values, np.float32)).tolist()  # In single precision, as the stock patch has them.
 
 
 @lru_cache

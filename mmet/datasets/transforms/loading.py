@@ -19,6 +19,7 @@ from mmet.errors import SetupError, UnreadableImageError
 from mmet.functional import as_shape, resize_image
 from mmet.functional.resize import KERNELS
 
+from ._draws import below
 from ._kept import KeptImages
 from ._results import DescribedTransform, get_image, set_image
 
@@ -142,12 +143,7 @@ class _LoadCrop(LoadImage):
             aspect = narrowest * (widest / narrowest) ** draw()
             height, width = round((area / aspect) ** 0.5), round((area * aspect) ** 0.5)
             if 0 < height <= full_height and 0 < width <= full_width:
-                return (
-                    np.random.randint(full_height - height + 1),
-                    np.random.randint(full_width - width + 1),
-                    height,
-                    width,
-                )
+                return below(full_height - height + 1), below(full_width - width + 1), height, width
         height = min(full_height, max(round(full_width / narrowest), 1))
         width = min(full_width, max(round(full_height * widest), 1))
         return (full_height - height) // 2, (full_width - width) // 2, height, width

@@ -17,6 +17,7 @@ from mmet.functional import geometric, photometric
 from mmet.functional.resize import unflip
 
 from ._channels import grey_level, is_grey, is_plain
+from ._draws import below, between
 from ._results import get_image, is_replaying
 
 
@@ -66,7 +67,7 @@ class CurriculumRandAugment(stock.RandAugment):
         return results
 
     def _draw_indices(self) -> list[int]:
-        return [np.random.randint(len(self.policies)) for _ in range(self.num_policies)]
+        return [below(len(self.policies)) for _ in range(self.num_policies)]
 
 
 def _needs_colour(op: Any, img: np.ndarray) -> bool:
@@ -88,7 +89,7 @@ def _magnitude(op: Any, fixed: float | None) -> float:
         return fixed
     level = op.magnitude_level
     if op.magnitude_std == 'inf':
-        level = level * np.random.random_sample()
+        level = between(0, level)
     elif op.magnitude_std > 0:
         level = min(max(np.random.normal(level, op.magnitude_std), 0), op.total_level)
     weakest, strongest = op.magnitude_range
