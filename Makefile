@@ -6,7 +6,7 @@ VENV ?= .venv
 JOBS ?= 2
 BIN := $(VENV)/bin
 
-.PHONY: install demo test test-cuda lint transfer test-onedl test-old
+.PHONY: install demo test test-cuda lint transfer test-onedl test-old test-new
 
 install: $(VENV)/.installed
 
@@ -42,7 +42,7 @@ transfer: install
 # The core tests on other stacks, each in an environment of its own.
 CORE_TESTS := tests/curriculum tests/functional tests/datasets tests/engine tests/weights tests/models/test_swin.py
 
-test-onedl test-old: test-%: .venv-%/.installed
+test-onedl test-old test-new: test-%: .venv-%/.installed
 	.venv-$*/bin/python -m pytest -n $(JOBS) --dist loadfile $(CORE_TESTS) $(ARGS)
 
 .PRECIOUS: .venv-%/.installed
