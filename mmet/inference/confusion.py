@@ -11,6 +11,7 @@ from typing import Any
 from mmengine.evaluator import BaseMetric
 from mmengine.logging import print_log
 from mmengine.model import BaseTTAModel
+from mmengine.runner import Runner
 from mmpretrain.models import BaseClassifier
 
 from mmet.analysis.output import format_table, printable
@@ -29,7 +30,7 @@ _MOST_IN_LOG = 20
 _PAIRS_IN_LOG = 5
 
 
-def add_class_report(runner: Any) -> None:
+def add_class_report(runner: Runner) -> None:
     """Make the runner's test write the report into its log folder, if its model is a classifier."""
     model = unwrap(runner.model)
     model = model.module if isinstance(model, BaseTTAModel) else model

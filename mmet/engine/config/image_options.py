@@ -106,7 +106,9 @@ def _stop_crops(pipeline: list[Transform]) -> Iterator[str]:
             step.update(_WHOLE_IMAGE)
         elif name and shape and not type_name(step).startswith('torchvision/'):
             start = place - (place > 0 and type_name(pipeline[place - 1]) in ('ResizeEdge', 'Resize'))
-            method: Transform = {key: pipeline[start][key] for key in ('backend', 'interpolation') if key in pipeline[start]}
+            method: Transform = {
+                key: pipeline[start][key] for key in ('backend', 'interpolation') if key in pipeline[start]
+            }
             pipeline[start : place + 1] = [dict(type='Resize', scale=shape[::-1], **method)]
         else:
             raise SetupError(f'image_options.crop cannot replace {type_name(step)}. Put a Resize in its place.')
