@@ -18,44 +18,81 @@ class Arm:
         method: Whose loop it runs: ``'stock'``, ``'timm'`` or ``'mmet'``.
         options: Its changes to the config, as ``--cfg-options`` takes them.
         suffix: What follows the study's name of the config.
-        lr_of: The arm whose LR it takes, if it has no sweep of its own.
+        like: The arm whose LR it takes in a study that has no sweep for it.
     """
 
     label: str
     method: str = 'mmet'
     options: dict[str, Any] = field(default_factory=dict)
     suffix: str = ''
-    lr_of: str | None = None
+    like: str = ''
 
 
 _FULL_SIZE = {'train_cfg.curriculum': 'baseline'}
-_MUON = {'optim_wrapper.optimizer.type': 'MuonAdamW'}
 ARMS = {
-    'stock': Arm('Stock MMPretrain', 'stock', lr_of='baseline'),
+    'stock': Arm('Stock MMPretrain', 'stock', like='baseline'),
     'baseline': Arm("mmet's baseline", options=_FULL_SIZE),
-    'muon': Arm('The baseline with Muon', options={**_FULL_SIZE, **_MUON}),
+    'muon': Arm('The baseline with Muon', options=_FULL_SIZE, suffix='_muon', like='et++_muon'),
     'ramp': Arm('The ramp alone', options={**_FULL_SIZE, 'train_cfg.ramp': True}),
     'timm': Arm('timm', 'timm'),
-    'timm_muon': Arm('timm with its Muon', 'timm', _MUON),
+    'timm_muon': Arm('timm with its Muon', 'timm', suffix='_muon'),
     'et++': Arm('ET++'),
-    'et++_from_32': Arm('ET++ from 32 pixels', options={'train_cfg.min_size': 32}, lr_of='et++'),
-    'infobatch': Arm('ET++ with InfoBatch', options={'train_cfg.infobatch': {}}, lr_of='et++'),
-    'et++_large': Arm('ET++, early large batch', options={'train_cfg.early_large_batch': True}, lr_of='et++'),
-    'et++_muon': Arm('ET++ with Muon', options=_MUON),
-    'recipe': Arm('The Muon config', suffix='_muon'),
+    'et++_from_32': Arm('ET++ from 32 pixels', options={'train_cfg.min_size': 32}, like='et++'),
+    'infobatch': Arm('ET++ with InfoBatch', options={'train_cfg.infobatch': {}}, like='et++'),
+    'et++_large': Arm('ET++, early large batch', options={'train_cfg.early_large_batch': True}, like='et++'),
+    'et++_muon': Arm('ET++ with Muon', suffix='_muon'),
 }
 
 
 @dataclass(frozen=True)
 class Study:
+    """The runs of one model on one dataset.
+
+    Attributes:
+        title: Its name in tables and plots.
+        data: The flag that names its folder.
+        config: The recipe of every arm, in ``configs/custom/``.
+        size: The final size.
+        reference: The arm and the budget of the long baseline, whose accuracy the others try to reach.
+        runs: For each arm, the number of seeds at each budget.
+        sweeps: For each arm that chooses an LR, the budget of the short runs that try them, and the first LR.
+    """
+
     title: str
     data: str
     config: str
     size: int
+    reference: tuple[str, float]
+    runs: dict[str, dict[float, int]]
+    sweeps: dict[str, tuple[float, float]]
 
 
 STUDIES = {
-    'scenes': Study('Small ResNet, scenes', 'scenes', 'resnet_112px', 112),
-    'tiny': Study('Small ResNet, Tiny ImageNet', 'tiny', 'resnet_112px', 64),
-    'swin': Study('Small Swin, scenes', 'scenes', 'swin_112px', 112),
+    'scenes': Study(
+        'Small ResNet, scenes',
+        data='scenes',
+        config='resnet_112px',
+        size=112,
+        reference=('baseline', 48),
+        runs={},
+        sweeps={},
+    ),
+    'tiny': Study(
+        'Small ResNet, Tiny ImageNet',
+        data='tiny',
+        config='resnet_112px',
+        size=64,
+        reference=('baseline', 100),
+        runs={},
+        sweeps={},
+    ),
+    'swin': Study(
+        'Small Swin, scenes',
+        data='scenes',
+        config='swin_112px',
+        size=112,
+        reference=('stock', 96),
+        runs={},
+        sweeps={},
+    ),
 }

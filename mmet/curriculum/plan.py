@@ -10,6 +10,9 @@ from .checks import TooFewStepsError, positive_int, positive_number
 from .context import SampleStage
 from .stages import Curriculum
 
+# The early large batch leaves a stage this many steps. It cost accuracy with under 100, and next to none with 350.
+_FEWEST_LARGE_STEPS = 300
+
 
 @dataclass(frozen=True)
 class PlannedStage:
@@ -157,7 +160,8 @@ def make_plan(
         total_batch_size: The images of one optimizer step, for stages that do not set their own.
         costs: The cost of an image, in any unit, at each of ``curriculum.sizes``. Default: its pixels.
         max_lr_scale: The cap on the square-root LR rule, as a multiple of the peak LR.
-        early_large_batch: A stage whose images cost about 1/n of a full one takes n times the batch, up to this.
+        early_large_batch: A stage whose images cost about 1/n of a full one takes n times the batch, up to this,
+            and as far as it keeps some hundreds of steps.
     """
     budget = positive_number('max_epochs', budget)
     dataset_size = positive_int('The size of the dataset', dataset_size)
@@ -167,8 +171,11 @@ def make_plan(
     step, sample, spent, shares = 0, 0, 0.0, 0.0
     for number, stage in enumerate(curriculum.stages, 1):
         cost = costs[stage.size] / costs[curriculum.final_size]
-        batch = stage.total_batch_size or total_batch_size * max(min(_nearest(1 / cost), early_large_batch), 1)
-        step_epochs = batch / dataset_size * (cost if curriculum.share_of == 'compute' else 1)
+        pass_epochs = cost if curriculum.share_of == 'compute' else 1
+        plain_steps = budget * stage.share / pass_epochs * dataset_size / total_batch_size
+        factor = max(min(_nearest(1 / cost), early_large_batch, int(plain_steps / _FEWEST_LARGE_STEPS)), 1)
+        batch = stage.total_batch_size or total_batch_size * factor
+        step_epochs = batch / dataset_size * pass_epochs
         shares += stage.share
         target = budget if number == len(curriculum.stages) else budget * shares
         steps = _nearest((target - spent) / step_epochs)

@@ -141,3 +141,22 @@ def test_a_stages_own_magnitude_takes_the_place_of_the_ramp():
     stages = [dict(share=0.5, size=224, magnitude=3), dict(share=0.5, size=224)]
     plan = make_plan(make_curriculum(stages), 4, 100, 100)
     assert [plan.step(index).sample_stage.level(9) for index in range(4)] == [3, 3, 4.5, 6.75]
+
+
+@pytest.mark.parametrize(
+    ('spec', 'budget', 'most', 'factors'),
+    [
+        ('et++', 200, 4, [4, 2, 1]),
+        ('et++', 200, 8, [5, 2, 1]),
+        ('et++', 2, 4, [2, 1, 1]),  # Of 681 and 490 plain steps, 300 must stay.
+        ('et', 300, 4, [2, 1, 1]),
+        ('baseline', 300, 4, [1]),
+        ([(0.5, 96, 8192), (0.5, 112)], 200, 4, [2, 4]),
+    ],
+)
+def test_the_early_large_batch_goes_by_an_images_cost_and_keeps_the_compute(spec, budget, most, factors):
+    plain = make_plan(make_curriculum(spec), budget, IMAGENET, 4096)
+    plan = make_plan(make_curriculum(spec), budget, IMAGENET, 4096, early_large_batch=most, max_lr_scale=1.8)
+    assert [stage.total_batch_size / 4096 for stage in plan.stages] == factors
+    assert [stage.lr_scale for stage in plan.stages] == [min(math.sqrt(factor), 1.8) for factor in factors]
+    assert [stage.samples for stage in plan.stages] == pytest.approx([s.samples for s in plain.stages], rel=0.005)

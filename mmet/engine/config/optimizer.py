@@ -24,6 +24,7 @@ _LR, _BATCH, _WEIGHT_DECAY = 4e-3, 4096, 0.05
 _LONG_RUN, _MOST_FACTOR = 300, 4
 _STEPS_AN_EPOCH = 300  # For a loop that counts iterations.
 _FINE_TUNING_SHARE = 0.1
+_SMALL_BATCH = 256  # Above it, a step's fixed cost matters little, and larger batches have not been tried.
 
 
 def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_weights: bool = False) -> Iterator[str]:
@@ -42,7 +43,8 @@ def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_wei
         raise SetupError('--optimizer replaces optim_wrapper.optimizer, and this config has none, or several.')
     kind = type_name(old)
     if kind != _MUON:
-        lr, reason = _choose_lr(cfg, kind, epochs, loads_weights or _is_pretrained(cfg))
+        pretrained = loads_weights or _is_pretrained(cfg)
+        lr, reason = _choose_lr(cfg, kind, epochs, pretrained)
         set_lr(cfg, lr, auto_scale=True)
         decay = old.get('weight_decay')
         if kind not in _DECOUPLED or decay is None:
@@ -52,6 +54,9 @@ def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_wei
         yield f'The peak LR is {lr:g}, unless --lr gives another: {reason}.'
         if decay != old.get('weight_decay', decay + 1):
             yield f"The weight decay is {decay:g}. It is decoupled, so {kind}'s does not carry over."
+        if not pretrained and _gains_from_early_large_batch(cfg):
+            cfg.train_cfg['early_large_batch'] = True
+            yield 'Stages of small images take larger batches, if they are long enough (train_cfg.early_large_batch).'
     if not has_curriculum(cfg) and not find_parts(cfg.get('custom_hooks'), 'MuonHook'):
         cfg['custom_hooks'] = [*(cfg.get('custom_hooks') or ()), dict(type='MuonHook')]
     require_import(cfg)
@@ -75,10 +80,21 @@ def _choose_lr(cfg: Config, kind: str, epochs: float | None, pretrained: bool) -
     return float(f'{lr * factor:.6g}'), f'{factor:g} times {base}, for a run of this length'
 
 
+def _gains_from_early_large_batch(cfg: Config) -> bool:
+    loop = cfg.train_cfg
+    if not has_curriculum(cfg) or loop.get('curriculum') == 'baseline' or 'early_large_batch' in loop:
+        return False
+    return _total_batch(cfg) <= _SMALL_BATCH
+
+
 def _batch_of_lr(cfg: Config) -> float:
     """The total batch for which the config's LR is written."""
     if (cfg.get('auto_scale_lr') or {}).get('enable'):
         return cfg.auto_scale_lr['base_batch_size']
+    return _total_batch(cfg)
+
+
+def _total_batch(cfg: Config) -> int:
     of_a_rank = cfg.train_dataloader.get('batch_size', 1) * cfg.optim_wrapper.get('accumulative_counts', 1)
     return cfg.train_cfg.get('total_batch_size') or of_a_rank * world_size_of(cfg)
 

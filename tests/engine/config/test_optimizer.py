@@ -84,3 +84,23 @@ def test_another_name_and_several_optimizers_are_refused():
     cfg.optim_wrapper = dict(generator=cfg.optim_wrapper, critic=cfg.optim_wrapper)
     with pytest.raises(SetupError, match='several'):
         with_muon(cfg)
+
+
+@pytest.mark.parametrize(
+    ('name', 'options', 'early'),
+    [
+        ('custom/resnet_112px.py', {}, True),
+        ('custom/resnet_112px.py', dict(train_cfg__early_large_batch=False), False),
+        ('custom/resnet_112px.py', dict(train_cfg__curriculum='baseline'), None),
+        ('et++/swin_t.py', {}, None),
+    ],
+)
+def test_a_curriculum_with_a_small_batch_gets_the_early_large_batch(name, options, early):
+    assert with_muon(shipped(name), **options)[0].train_cfg.get('early_large_batch') is early
+
+
+@pytest.mark.parametrize('name', ['resnet_112px', 'swin_112px', 'resnet50_224px', 'swin_t_224px', 'convnext_t_224px'])
+def test_a_shipped_muon_config_is_what_the_flag_makes_of_its_base(name):
+    ours, cfg = shipped(f'custom/{name}_muon.py'), shipped(f'custom/{name}.py')
+    list(use_optimizer(cfg, 'muon', ours.train_cfg.max_epochs))
+    assert ours.optim_wrapper == cfg.optim_wrapper and ours.train_cfg.early_large_batch is True

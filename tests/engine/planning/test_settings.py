@@ -37,3 +37,17 @@ def test_a_height_and_a_width_train_and_validate_together(tmp_path):
     seen = {(training, *shape[-2:]) for training, *shape in recorded(runner).inputs}
     assert seen == {(training, *shape) for training in (True, False) for shape in ((16, 8), (32, 16))}
     assert '32x16' in log_of(runner)
+
+
+def test_the_early_large_batch_trains_with_its_lr_rule(tmp_path, monkeypatch):
+    monkeypatch.setattr('mmet.curriculum.plan._FEWEST_LARGE_STEPS', 2)
+    steps = recorded(train(tmp_path, train_cfg__early_large_batch=True, param_scheduler=None)).steps
+    found = {(step['size'], round(step['lr'], 5)) for step in steps}
+    assert found == {(8, 0.02), (16, 0.01414), (24, 0.01)}
+    assert {(step['size'], len(step['paths'])) for step in steps} == {(8, 32), (16, 16), (24, 8)}
+
+
+@pytest.mark.parametrize('value', ['yes', 0, 1.5])
+def test_a_bad_early_large_batch_is_refused(tmp_path, value):
+    with pytest.raises(SetupError, match='early_large_batch, unless it is True or False'):
+        train(tmp_path, train_cfg__early_large_batch=value)
