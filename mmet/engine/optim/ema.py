@@ -6,7 +6,7 @@ import copy
 from typing import Any
 
 from mmengine.hooks import EMAHook
-from mmengine.runner import BaseLoop
+from mmengine.runner import BaseLoop, Runner
 from mmpretrain.engine.hooks import EMAHook as PretrainEMAHook
 
 from mmet.compat.classes import recast
@@ -26,11 +26,11 @@ class LeanEMAHook(EMAHook):
     _unstarted = False
     _averager: Averager | None = None
 
-    def before_run(self, runner: Any) -> None:
+    def before_run(self, runner: Runner) -> None:
         super().before_run(runner)
         self._unstarted, self._averager = _trains(runner), None
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         unit, begin, end = (
             ('epoch', self.begin_epoch, runner.max_epochs)
             if self.enabled_by_epoch
@@ -43,13 +43,13 @@ class LeanEMAHook(EMAHook):
             )
         self._start()
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         if self._ema_started(runner):
             self._start().update()
         else:
             self._start().copy()
 
-    def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         if runner._resume and 'ema_state_dict' in checkpoint:
             self._resume(checkpoint)
         elif _trains(runner):
@@ -106,7 +106,7 @@ class LeanPretrainEMAHook(LeanEMAHook, PretrainEMAHook):
     """`LeanEMAHook` with the further arguments of MMPretrain's hook."""
 
 
-def install_ema(runner: Any) -> None:
+def install_ema(runner: Runner) -> None:
     """Turn each `EMAHook` of the runner into ours. A user's subclass keeps the methods that it overrides."""
     for hook in runner.hooks:
         if isinstance(hook, EMAHook) and not isinstance(hook, LeanEMAHook):
@@ -114,7 +114,7 @@ def install_ema(runner: Any) -> None:
             recast(hook, ours if kind in (EMAHook, PretrainEMAHook) else type(kind.__name__, (kind, ours), {}))
 
 
-def _trains(runner: Any) -> bool:
+def _trains(runner: Runner) -> bool:
     return isinstance(runner._train_loop, BaseLoop)
 
 

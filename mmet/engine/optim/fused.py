@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from mmengine.utils import digit_version
 from torch import Tensor, nn
 from torch.optim import SGD, Adam, AdamW
 
+_TORCH = digit_version(torch.__version__)[:2]
 # The first torch that has each kernel.
 _SINCE = {
     (Adam, 'cuda'): (2, 1),
@@ -21,10 +21,9 @@ _SINCE = {
 }
 
 
-@cache
 def has_fused_kernel(kind: type, device: str) -> bool:
     """Whether this torch can fuse the optimizer class ``kind`` on this type of device."""
-    return (kind, device) in _SINCE and digit_version(torch.__version__)[:2] >= _SINCE[kind, device]
+    return (kind, device) in _SINCE and _SINCE[kind, device] <= _TORCH
 
 
 def can_fuse(model: nn.Module, optimizer: Any) -> bool:

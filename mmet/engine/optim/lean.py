@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mmengine.hooks import Hook
-from mmengine.runner import Priority
+from mmengine.runner import Priority, Runner
 from mmpretrain.engine.optimizers import Lamb
 from torch import nn
 
@@ -63,15 +63,15 @@ class LeanOptimizerHook(Hook):
     def __init__(self) -> None:
         self._lean: LeanOptimizer | None = None
 
-    def before_train(self, runner: Any) -> None:
+    def before_train(self, runner: Runner) -> None:
         if self._lean is None:
             self._lean = LeanOptimizer(runner.model, runner.optim_wrapper, runner.param_schedulers or ())
 
-    def before_save_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def before_save_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         if self._lean is not None:
             self._lean.restore_saved(checkpoint)
 
-    def after_load_checkpoint(self, runner: Any, checkpoint: dict) -> None:
+    def after_load_checkpoint(self, runner: Runner, checkpoint: dict) -> None:
         if self._lean is not None and 'optimizer' in checkpoint:
             self._lean.undo()
             self._lean = None

@@ -87,8 +87,8 @@ class MuonAdamW(Optimizer):
     def follow(self, model: nn.Module) -> None:
         """Learn which weights are hidden matrices, and whether DDP gives several ranks the same gradients."""
         self._hidden = set(hidden_matrices(unwrap(model)))
-        shared = isinstance(model, DistributedDataParallel) and model.process_group.size() > 1
-        self._ranks, self._workspaces = model.process_group if shared else None, {}
+        ranks: Any = model.process_group if isinstance(model, DistributedDataParallel) else None
+        self._ranks, self._workspaces = ranks if ranks is not None and ranks.size() > 1 else None, {}
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -134,7 +134,9 @@ class MuonAdamW(Optimizer):
             state.update(exp_avg_sq=torch.zeros_like(parameter))
         for key, value in state.items():
             if key == 'step':
-                state[key] = value.to(parameter.device if _can_fuse(parameter) else 'cpu', non_blocking=value.is_cpu and parameter.is_cuda)
+                state[key] = value.to(
+                    parameter.device if _can_fuse(parameter) else 'cpu', non_blocking=value.is_cpu and parameter.is_cuda
+                )
             else:
                 state[key] = laid_out_as(parameter, value)
         self._ready.add(parameter)
@@ -171,7 +173,8 @@ class MuonAdamW(Optimizer):
         work = self._workspaces[device][1]
         update_of = dict(zip(weights, work.tensors))
 
-        torch._foreach_copy_(work.tensors, [weight.grad for weight in weights])
+        grads: list[Any] = [weight.grad for weight in weights]
+        torch._foreach_copy_(work.tensors, grads)
         # After an overflow, the gradients and the updates are zero and all factors are 1, so nothing changes.
         skip, scale = getattr(self, 'found_inf', None), getattr(self, 'grad_scale', None)
         if scale is not None:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from mmengine.config import Config
 from mmengine.logging import print_log
 from mmengine.registry import MODELS, DefaultScope
 from torch import nn
@@ -45,7 +46,7 @@ class PlanSettings:
     early_large_batch: bool | int = False
 
     @classmethod
-    def from_config(cls, cfg: Any) -> PlanSettings:
+    def from_config(cls, cfg: Config) -> PlanSettings:
         """Read the settings of a whole config."""
         train_cfg = cfg.get('train_cfg') or {}
         if 'Curriculum' not in type_name(train_cfg) and 'curriculum' not in train_cfg:
@@ -140,7 +141,7 @@ def default_total_batch(batching: Batching, optim: Any) -> int:
     return batching.batch_size * batching.world_size * counts
 
 
-def build_model(cfg: Any) -> Any:
+def build_model(cfg: Config) -> Any:
     """Build the model of a config on the CPU, as a Runner would. No weights are loaded."""
     model = copy.deepcopy(cfg.model)
     if cfg.get('data_preprocessor') is not None:
@@ -149,7 +150,7 @@ def build_model(cfg: Any) -> Any:
         return MODELS.build(model)
 
 
-def plan_from_config(cfg: Any, dataset_size: int, world_size: int = 1, model: nn.Module | None = None) -> Plan:
+def plan_from_config(cfg: Config, dataset_size: int, world_size: int = 1, model: nn.Module | None = None) -> Plan:
     """The plan that `CurriculumTrainLoop` would follow for this config, on ``world_size`` ranks."""
     settings = PlanSettings.from_config(cfg)
     batch_size = cfg.train_dataloader.get('batch_size', 1)
