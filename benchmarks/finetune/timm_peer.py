@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from pathlib import Path
+from typing import Any
 
 import timm
 import torch
@@ -11,6 +12,7 @@ import torch.nn.functional as F
 from timm.data import create_dataset, create_loader
 from timm.optim import create_optimizer_v2
 from timm.scheduler import CosineLRScheduler
+from timm.utils import random_seed
 
 BATCH = 32
 
@@ -18,13 +20,12 @@ BATCH = 32
 def fine_tune(weights: str, data: Path, size: int, epochs: int, lr: float, seed: int) -> tuple[float, float]:
     """Train on ``data/train`` in bfloat16. Return the top-1 on ``data/val``, and the CPU seconds of the training."""
     start = time.process_time()
-    torch.manual_seed(seed)
-    timm.utils.random_seed(seed)
+    random_seed(seed)
     images = create_dataset('', str(data / 'train'))
-    model = timm.create_model(f'hf-hub:{weights}', pretrained=True, num_classes=len(images.reader.class_to_idx))
+    model: Any = timm.create_model(f'hf-hub:{weights}', pretrained=True, num_classes=len(images.reader.class_to_idx))
     model.to(memory_format=torch.channels_last).train()
-    common = dict(input_size=size, batch_size=BATCH, interpolation='bicubic', num_workers=0, persistent_workers=False)
-    common.update(device=torch.device('cpu'), use_prefetcher=False)
+    common: dict[str, Any] = dict(input_size=size, batch_size=BATCH, interpolation='bicubic', num_workers=0)
+    common.update(persistent_workers=False, device=torch.device('cpu'), use_prefetcher=False)
     # timm's default crops, down to 8% of the image, and its colour jitter are for hundreds of epochs.
     loader = create_loader(images, is_training=True, scale=(0.35, 1.0), color_jitter=0.0, **common)
     optimizer = create_optimizer_v2(model, 'adamw', lr=lr, weight_decay=0.05, fused=True)

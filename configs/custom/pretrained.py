@@ -18,14 +18,24 @@ model = dict(
         loss=dict(type='LabelSmoothLoss', label_smooth_val=0.1, mode='original'),
     ),
 )
-custom_hooks = [dict(type='SolveHeadHook')]
-model_core_share = 1.0
+custom_hooks = [dict(type='SolveHeadHook'), dict(type='FrozenBatchNormHook')]
+model_core_share = 1.0  # The loader has little to do.
 
-train_dataloader = dict(batch_size=32)
-train_cfg = dict(max_epochs=2, total_batch_size=32)
+train_pipeline = [
+    dict(type='LoadLowFreqResizedCrop', final_size=224, crop_ratio_range=(0.6, 1.0), cache_mb=1024),
+    dict(type='FastRandomFlip', prob=0.5),
+    dict(type='FastPackInputs'),
+]
+train_dataloader = dict(batch_size=32, dataset=dict(pipeline=train_pipeline))
+train_cfg = dict(curriculum='baseline', max_epochs=4, total_batch_size=32)
+
+# LAMB moves each tensor by a share of its own norm, so one LR suits weights of any scale.
 optim_wrapper = dict(
+    _delete_=True,
+    type='AmpOptimWrapper',
+    optimizer=dict(type='Lamb', lr=5e-4, weight_decay=0.0, always_adapt=True),
     constructor='FineTuningOptimWrapperConstructor',
-    optimizer=dict(lr=3e-4),
-    paramwise_cfg=dict(stem_lr_mult=0.1, no_batch_norm_lr_mult=0.1),
+    paramwise_cfg=dict(stem_lr_mult=0.1),
 )
+auto_scale_lr = dict(base_batch_size=32)
 param_scheduler = [dict(type='StagewiseCosineLR', warmup_share=0.1, eta_min=0.0, convert_to_iter_based=True)]

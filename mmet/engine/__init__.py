@@ -1,6 +1,7 @@
 """Loops, hooks and launching."""
 
 from .checkpoints.hook import SafeCheckpointHook
+from .finetune.batch_norm import FrozenBatchNormHook
 from .finetune.hook import SolveHeadHook
 from .finetune.rates import FineTuningOptimWrapperConstructor
 from .hooks.schedulers.stagewise import StagewiseCosineLR
@@ -13,6 +14,7 @@ __all__ = [
     'CurriculumParamSchedulerHook',
     'CurriculumTrainLoop',
     'FineTuningOptimWrapperConstructor',
+    'FrozenBatchNormHook',
     'MuonAdamW',
     'MuonHook',
     'SafeCheckpointHook',

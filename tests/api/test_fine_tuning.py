@@ -131,3 +131,25 @@ def test_the_forecast_counts_all_images_and_both_validations_of_an_ema(tmp_path,
     ticks = itertools.count()  # A batch of 8 takes a second.
     monkeypatch.setattr(timing, 'time', SimpleNamespace(monotonic=lambda: next(ticks)))
     assert time_head(runner, 1, 3) == HeadTime(48 / 8, 3 / 8, 2 * 12 / 8)
+
+
+def test_fine_tuning_keeps_the_statistics_and_slows_the_first_layers(train, tmp_path):
+    train('test_resnet', epochs=2, cfg_options={**NO_WORKERS, 'default_hooks.checkpoint.max_keep_ckpts': 9})
+    first, last = (load(tmp_path / 'run' / name) for name in ('iter_0.pth', 'epoch_2.pth'))
+    same = {key for key, tensor in first['state_dict'].items() if tensor.equal(last['state_dict'][key])}
+    assert {key for key in first['state_dict'] if 'running' in key} <= same
+    assert not {'backbone.timm_model.conv1.0.weight', 'backbone.timm_model.bn1.weight'} & same
+    rates = [group['initial_lr'] for group in last['optimizer']['param_groups']]
+    assert rates == sorted(rates) and rates[0] == pytest.approx(rates[-1] / 10) and len(set(rates)) == 12
+
+
+def test_any_config_can_solve_its_head(root, tmp_path):
+    flags = dict(data_root=root / 'data', size=64, epochs=1)
+    source = mmet.train('custom/resnet_112px.py', work_dir=tmp_path / 'source', cfg_options=NO_WORKERS, **flags)
+    options = dict(NO_WORKERS, custom_hooks=[dict(type='SolveHeadHook')])
+    flags.update(pretrained=source.checkpoint, epochs=0, cfg_options=options)
+    solved = mmet.train('custom/resnet_112px.py', work_dir=tmp_path / 'run', **flags)
+    assert solved.metrics == {'accuracy/top1': 100}
+    before, after = (load(result.checkpoint)['state_dict'] for result in (source, solved))
+    changed = [key for key in before if before[key].is_floating_point() and not before[key].equal(after[key])]
+    assert changed == ['head.fc.weight', 'head.fc.bias']

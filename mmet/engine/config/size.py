@@ -43,7 +43,7 @@ def _size_keys(step: dict[str, Any]) -> list[str]:
     if name not in SIZE_ARGUMENTS:
         return []
     # Albumentations' RandomResizedCrop has the size under other names, and a range of areas as its `scale`.
-    foreign = [key for key in ('height', 'width', 'size') if key in step]
+    foreign: list[str] = [key for key in ('height', 'width', 'size') if key in step]
     return [*(foreign or [SIZE_ARGUMENTS[name]]), 'final_size', 'crop_padding']
 
 

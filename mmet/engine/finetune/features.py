@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
@@ -51,7 +51,7 @@ class FeaturePass:
 
     def batches(
         self, precision: Callable[[], AbstractContextManager] | None = None
-    ) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    ) -> Generator[tuple[torch.Tensor, torch.Tensor], None, None]:
         """Yield the features and the labels of `order`, as all ranks have made them.
 
         Args:
