@@ -158,3 +158,17 @@ def test_a_run_from_other_weights_gets_a_directory_of_its_own():
     assert (second / 'extend_1').is_dir() and not (first / 'extend_1').exists()
     with pytest.raises(CheckpointError, match='another run'):
         train(CONFIG, pretrained='1.pth', epochs=1)
+
+
+def test_the_saved_config_resumes_without_being_edited_twice():
+    options = {
+        **STOCK_LOOP,
+        'train_dataloader.dataset.pipeline.1': dict(_delete_=True, type='RandomResizedCrop', scale=32),
+    }
+    flags = dict(data_root='data', curriculum='et++', fast=True, epochs=2)
+    train(CONFIG, work_dir='whole', cfg_options=options, **flags)
+    with pytest.raises(Interrupted):
+        train(CONFIG, work_dir='run', cfg_options={**options, **stop_at(22)}, **flags)
+    train('run/folder_config.py', resume=True, cfg_options={'custom_hooks': []})
+    assert_same_checkpoint('whole/epoch_2.pth', 'run/epoch_2.pth')
+    assert Path('run/run.json').read_text() == Path('whole/run.json').read_text()

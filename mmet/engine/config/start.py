@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -53,6 +53,7 @@ class Start:
         earlier: The ``meta`` of a checkpoint of the run, or of the one to test; None for a new run.
         tested: The weights to test.
         finished: Whether there is nothing left to train.
+        in_config: Flags of the run that are not applied, as the config is one that they have already changed.
         notes: What to tell the user of the decision.
     """
 
@@ -64,11 +65,12 @@ class Start:
     earlier: dict[str, Any] | None = None
     tested: Source | None = None
     finished: bool = False
+    in_config: Flags = field(default_factory=Flags)
     notes: tuple[str, ...] = ()
 
     def record(self) -> RunRecord:
         """What to write into the directory of the run, or of its extension."""
-        flags = self.flags
+        flags = with_saved(self.flags, self.in_config)
         if self.extension:
             flags = replace(_without_fixed(flags), epochs=self.extension.epochs, lr=self.extension.lr)
         return RunRecord(as_recorded(flags), self.finished)
@@ -86,7 +88,7 @@ def decide(flags: Flags, written: Config, root: RunDir) -> Start:
     goes_on = bool(flags.resume or resume)
     may_be_extension = flags.extend or (goes_on and not flags.resume_file)
     if may_be_extension and (number := _extension_to_train(flags, root)):
-        return _extended(start, root, number)
+        return _extended(start, written, root, number)
     return _resumed(start, written, root) if goes_on else start
 
 
@@ -95,7 +97,7 @@ def _resumed(start: Start, written: Config, root: RunDir) -> Start:
     run = RunDir(Path(named).parent) if named else root
     saved = saved_flags(run)
     if not (named or root.has_checkpoint):  # It starts afresh, on the saved plan if that is what is asked for.
-        return start if any(differences(given, saved, {})) else _going_on(start, saved, None)
+        return start if any(differences(given, saved, {})) else _going_on(start, written, saved, None)
     earlier = _meta_of(named) if named else run.last_meta()
     # The curriculum's loop has the budget in its checkpoints, and compares it itself.
     ours = given.curriculum or saved.curriculum or has_curriculum(written)
@@ -107,7 +109,7 @@ def _resumed(start: Start, written: Config, root: RunDir) -> Start:
             'run takes more training with --extend EPOCHS; or start a new one from its weights, with --pretrained '
             'and another --work-dir.'
         )
-    return replace(_going_on(start, saved, earlier), finished=run.record().finished)
+    return replace(_going_on(start, written, saved, earlier), finished=run.record().finished)
 
 
 def _extension_to_train(flags: Flags, root: RunDir) -> int:
@@ -129,7 +131,7 @@ def _extension_to_train(flags: Flags, root: RunDir) -> int:
     return begun[-1]
 
 
-def _extended(start: Start, root: RunDir, number: int) -> Start:
+def _extended(start: Start, written: Config, root: RunDir, number: int) -> Start:
     given, own, before = start.flags, root.extension(number), root.extension(number - 1)
     # That there is no finished run is the first thing to say.
     source = None if own.has_checkpoint else _last_of_finished(before)
@@ -144,14 +146,17 @@ def _extended(start: Start, root: RunDir, number: int) -> Start:
     epochs = given.extend or (begun and begun.epochs)
     assert epochs
     latest = _without_fixed(begun or saved_flags(before))
-    start = _going_on(replace(start, flags=replace(given, lr=None)), with_saved(latest, run), earlier)
+    start = _going_on(replace(start, flags=replace(given, lr=None)), written, with_saved(latest, run), earlier)
     finished = own.record().finished
     notes = [f'The extension in {own.path} is finished. For another, drop --resume.'] * finished
     extension = Extension(number, epochs, lr or (begun.lr if begun else None), source, number == 1 and run.epochs == 0)
     return replace(start, extension=extension, finished=finished, notes=(*start.notes, *notes))
 
 
-def _going_on(start: Start, saved: Flags, earlier: dict[str, Any] | None) -> Start:
+def _going_on(start: Start, written: Config, saved: Flags, earlier: dict[str, Any] | None) -> Start:
+    if 'launcher' in written and 'work_dir' in written:  # It is the config that a run saved.
+        start = replace(start, in_config=Flags(curriculum=saved.curriculum, cfg_options=saved.cfg_options))
+        saved = replace(saved, curriculum=None, cfg_options=None)
     flags = with_saved(start.flags, saved)
     kept = describe_saved(start.flags, replace(flags, epochs=None) if flags.hours else flags)
     return replace(start, flags=flags, earlier=earlier, notes=(f"Keeping the run's {kept}",) * bool(kept))

@@ -91,7 +91,7 @@ def test_the_average_is_mmengines(kind, arguments):
 )
 def test_a_run_saves_what_it_would_with_the_stock_hook(tmp_path, monkeypatch, options):
     ours = train(tmp_path / 'ours', **{**SHORT, **options})
-    monkeypatch.setattr('mmet.engine.loop.stock_runner.install_ema', lambda runner: None)
+    monkeypatch.setattr('mmet.engine.launch.runner.install_ema', lambda runner: None)
     stock = train(tmp_path / 'stock', **{**SHORT, **options})
     lean, plain = (next(hook for hook in runner.hooks if isinstance(hook, EMAHook)) for runner in (ours, stock))
     assert isinstance(lean, LeanEMAHook) and not isinstance(plain, LeanEMAHook) and isinstance(lean, type(plain))
