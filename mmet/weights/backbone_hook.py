@@ -28,7 +28,7 @@ class PretrainedBackboneHook(Hook):
         ema: Take the EMA weights where the file has them.
     """
 
-    priority = 'VERY_HIGH'
+    priority = 'HIGHEST'  # No other hook is to see the backbone without its weights.
 
     def __init__(self, checkpoint: str | os.PathLike, ema: bool = True) -> None:
         self.checkpoint = checkpoint

@@ -21,7 +21,7 @@ PLAN = ['plan', 'configs/et++/swin_t.py', '--dataset-size', '1281167', '--world-
 SMALL = ['train_dataloader.batch_size=2', 'train_dataloader.num_workers=0', 'val_dataloader.num_workers=0']
 
 FRAGMENT = "_base_ = 'mmpretrain::resnet/resnet18_8xb32_in1k.py'\n"
-FRAGMENT += (REPO / 'README.md').read_text(encoding='utf-8').split('```python\n')[1].split('```')[0]
+FRAGMENT += (REPO / 'docs/stock-configs.md').read_text(encoding='utf-8').split('```python\n')[1].split('```')[0]
 
 
 @pytest.fixture(scope='module')

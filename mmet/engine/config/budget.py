@@ -43,7 +43,7 @@ def set_epochs(cfg: Config, epochs: float, marks: float | None = None) -> list[s
         stretch_stock_loop(cfg, 'max_iters', math.ceil(epochs * _iterations_of_a_pass(cfg)))
     else:
         raise SetupError('train_cfg has neither max_epochs nor max_iters, so there is no budget to change.')
-    return list(_move_epoch_marks(cfg, marks if marks is not None else epochs / (old or epochs)))
+    return list(move_epoch_marks(cfg, marks if marks is not None else epochs / (old or epochs)))
 
 
 def use_schedule(cfg: Config, schedulers: list[dict], length: int) -> None:
@@ -89,7 +89,7 @@ def _scheduler_hook(cfg: Config) -> dict[str, Any]:
     return (cfg.get('default_hooks') or {}).get('param_scheduler') or {}
 
 
-def _move_epoch_marks(cfg: Config, factor: float) -> Iterator[str]:
+def move_epoch_marks(cfg: Config, factor: float) -> Iterator[str]:
     """Multiply each epoch that the loop or a hook names by ``factor``, and say which moved."""
     if intervals := cfg.train_cfg.get('dynamic_intervals'):
         cfg.train_cfg['dynamic_intervals'] = [(max(round(at * factor), 1), every) for at, every in intervals]

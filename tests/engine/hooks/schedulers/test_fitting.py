@@ -6,7 +6,7 @@ import pytest
 from mmengine.runner import Runner
 
 from mmet.engine.config.adapt import add_curriculum
-from mmet.engine.config.adapt.schedule import move_epoch_marks
+from mmet.engine.config.budget import move_epoch_marks
 from mmet.errors import SetupError
 from tests.engine.stock_configs import shipped
 from tests.engine.tiny import log_of, progress_before_each, recorded, tiny_config, train
