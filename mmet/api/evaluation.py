@@ -18,7 +18,7 @@ from mmet.engine.config.prepare import prepare
 from mmet.engine.config.saved_flags import saved_flags
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
-from mmet.errors import SetupError
+from mmet.errors import CheckpointError, SetupError
 from mmet.inference.class_matching import match_classes
 from mmet.inference.confusion import add_class_report
 from mmet.inference.saved_config import config_beside
@@ -33,7 +33,11 @@ def evaluate(flags: Flags, checkpoint: str | None, ema: bool, out: str | None, o
     if checkpoint is None:
         checkpoint = str(flags.config)
         flags = replace(flags, config=_config_of_run(checkpoint, ema))
-    source = find_source(checkpoint, ema)
+    try:
+        source = find_source(checkpoint, ema)
+    except CheckpointError:
+        prepare(flags, 'test')  # A fault in the config or the flags is the first thing to say.
+        raise
     meta, folder = read_outline(source.file).get('meta'), Path(checkpoint).expanduser()
     if not flags.work_dir and folder.is_dir() and not is_hub_folder(folder) and os.access(folder, os.W_OK):
         flags = replace(flags, work_dir=folder / 'test')

@@ -120,7 +120,8 @@ def _variants(files: list[Entry], seconds: float) -> tuple[list[list[Entry]], li
         seen.append(entry)
         if not getattr(entry.source, 'val_split', None):
             original = original_of(entry.path)
-            groups[key := (entry.label, os.path.basename(original).rpartition('.')[0])].append(entry)
+            key = entry.label, os.path.basename(original).rpartition('.')[0]
+            groups[key].append(entry)
             if original != entry.path:
                 marked.add(key)
     sizes = Counter(entry.label for entry in seen)  # A name that most of a class shares is not one photograph's.
