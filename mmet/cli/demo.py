@@ -13,8 +13,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         '--work-dir', type=Path, default=Path('work_dirs/demo'), metavar='DIR', help='default: %(default)s'
     )
-    parser.add_argument('--epochs', type=float, default=9, help='of the baseline; ET++ gets 2/3 (default: 9)')
-    parser.add_argument('--images', type=int, default=1500, metavar='N', help='train on at most N (default: 1500)')
+    parser.add_argument(
+        '--epochs', type=float, default=30, metavar='E', help='of the baseline; ET++ gets 1/6 (default: 30)'
+    )
+    parser.add_argument('--images', type=int, default=1200, metavar='N', help='train on at most N (default: 1200)')
 
 
 def run(args: argparse.Namespace) -> None:
@@ -24,15 +26,18 @@ def run(args: argparse.Namespace) -> None:
 
     if args.images < 6 or not args.epochs > 0:
         raise SetupError('The demo needs --images of 6 or more, and --epochs above 0.')
-    work_dir, val = args.work_dir.expanduser(), max(args.images // 4, 6)
+    work_dir, val = args.work_dir.expanduser(), max(args.images // 2, 6)
     if args.data_root is None:
-        data, root = 'synthetic images', generate(work_dir / f'synthetic_{args.images}', args.images, val)
+        data, root = 'synthetic images', generate(work_dir / f'shapes_{args.images}', args.images, val)
     else:
         data, root = f'images of {args.data_root}', args.data_root
-    print(f'Training a small ResNet twice, on up to {args.images:,} {data}.')
+    print(f'Training a small ResNet twice, on up to {args.images:,} {data}:')
+    print(f'a baseline with AdamW for {args.epochs:g} epochs, and ET++ with Muon on a sixth of that compute.')
     baseline, ours = runs = compare(root, work_dir, args.epochs, args.images, val)
     print(f'\n{format_report(runs)}')
-    speedup = baseline.points[-1].wall_time / ours.points[-1].wall_time
-    print(f'Speed-up on the clock: {speedup:.2f}x. This is one seed of a short run on {data}.')
-    print('Short runs flatter the accuracy of ET++, which takes more steps on weaker augmentation.')
+    slow, quick = baseline.points[-1], ours.points[-1]
+    print(
+        f'\nET++ scored {quick.accuracy:.1f}% against {slow.accuracy:.1f}%, in {quick.wall_time / slow.wall_time:.0%} '
+        'of the time. That is one seed of a small task.'
+    )
     print('Plot:', write_report(runs, work_dir, f'The baseline and ET++ on {data}'))

@@ -1,7 +1,9 @@
-"""Training the small ResNet twice, with and without a curriculum."""
+"""Training the small ResNet twice: as a baseline that converges, and under ET++ with Muon."""
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +11,23 @@ import numpy as np
 from mmengine.config import Config
 from mmengine.hooks import Hook
 from mmengine.registry import DefaultScope
+from mmengine.runner import Runner
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from mmet.analysis.runs import Run, read_run
-from mmet.compat.configs import shipped_config
 from mmet.datasets.loading.loader import build_dataset
-from mmet.engine.config.reading import load_config
+from mmet.engine.checkpoints.run_dir import RunDir
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.passes import apply_passes
+from mmet.engine.config.reading import read_config_file
+from mmet.engine.config.start import Start
 from mmet.engine.launch.runner import build_runner
-from mmet.engine.planning.settings import BUDGET_SHARE
 
 CONFIG = 'custom/resnet_112px.py'
+#: Of the baseline's compute.
+SHARE = 1 / 6
+_BASELINE_LR = 0.016  # The best of the baseline's sweeps on photographs, too.
+_BATCH_SIZE, _VALIDATIONS = 32, 6
 
 
 class _Bar(Hook):
@@ -28,17 +37,21 @@ class _Bar(Hook):
         self._bars = bars
         self._task = bars.add_task(name, total=1, size='', accuracy='')
 
-    def after_train_iter(self, runner: Any, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
+    def after_train_iter(self, runner: Runner, batch_idx: int, data_batch: Any = None, outputs: Any = None) -> None:
         spent = runner.train_loop.spent()
         self._bars.update(self._task, completed=spent['progress'], size=f'size {spent["size"]}', refresh=True)
 
-    def after_val_epoch(self, runner: Any, metrics: Any = None) -> None:
+    def after_val_epoch(self, runner: Runner, metrics: Any = None) -> None:
         self._bars.update(self._task, accuracy=f'top-1 {metrics["accuracy/top1"]:.1f}%', refresh=True)
 
 
 def compare(data_root: Path, work_dir: Path, epochs: float, train: int, val: int) -> list[Run]:
-    """Train the baseline for ``epochs``, and ET++ on 2/3 of that, on at most ``train`` and ``val`` images."""
-    arms = {'baseline': ('baseline', epochs), 'ET++': ('et++', epochs * BUDGET_SHARE)}
+    """Train the baseline for ``epochs``, and ET++ with Muon on `SHARE` of that, on at most so many images."""
+    shared = Flags(CONFIG, data_root=data_root, seed=0)
+    arms = {
+        'baseline': replace(shared, curriculum='baseline', epochs=epochs, lr=_BASELINE_LR),
+        'ET++': replace(shared, epochs=epochs * SHARE, optimizer='muon'),
+    }
     columns = (
         TextColumn('{task.description}'),
         BarColumn(),
@@ -47,15 +60,15 @@ def compare(data_root: Path, work_dir: Path, epochs: float, train: int, val: int
         TextColumn('{task.fields[size]}  {task.fields[accuracy]}'),
     )
     runs = []
-    for name, (curriculum, budget) in arms.items():
-        cfg = load_config(shipped_config(CONFIG), data_root=data_root)
-        cfg.train_cfg.update(curriculum=curriculum, max_epochs=budget)
-        cfg.update(work_dir=str(work_dir / curriculum), experiment_name=f'demo_{curriculum}', log_level='ERROR')
-        cfg.randomness.seed = 0
+    for name, flags in arms.items():
+        cfg = read_config_file(CONFIG)
+        list(apply_passes(cfg, Start(flags, RunDir(work_dir / name.lower())), 'train'))
+        cfg.update(experiment_name=f'demo_{name.lower()}', log_level='ERROR')
         cfg.default_hooks.checkpoint = None
+        cfg.train_cfg.val_interval = math.ceil(cfg.train_cfg.max_epochs / _VALIDATIONS)
         images = _take_at_most(cfg, 'train_dataloader', train)
         _take_at_most(cfg, 'val_dataloader', val)
-        cfg.train_dataloader.batch_size = min(cfg.train_dataloader.batch_size, max(images // 8, 2))
+        cfg.train_dataloader.batch_size = min(_BATCH_SIZE, max(images // 8, 2))
         runner = build_runner(cfg)
         # No thread of its own: the loader's workers fork from this process.
         with Progress(*columns, auto_refresh=False) as bars:

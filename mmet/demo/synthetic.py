@@ -29,14 +29,14 @@ def generate(root: Path, train: int, val: int) -> Path:
 
 
 def _draw(shape: str, fill: str, rng: np.random.RandomState) -> Image.Image:
-    clouds = Image.fromarray(rng.randint(40, 216, (4, 4, 3), dtype=np.uint8))
+    clouds = Image.fromarray(rng.randint(88, 168, (4, 4, 3), dtype=np.uint8))
     background = np.asarray(clouds.resize((SIDE, SIDE), Image.Resampling.BICUBIC), np.float32)
-    colour = 128 + rng.choice([-1, 1], 3) * rng.uniform(60, 120, 3)
+    colour = 128 + rng.choice([-1, 1], 3) * rng.uniform(70, 120, 3)
     paint = np.broadcast_to(colour, background.shape)
     if fill == 'striped':
-        angle, period = rng.uniform(0, np.pi), rng.uniform(4, 12)
+        angle, period = rng.uniform(0, np.pi), rng.uniform(6, 12)
         y, x = np.mgrid[:SIDE, :SIDE]
-        paint = paint + 35 * np.sin(2 * np.pi * (x * np.cos(angle) + y * np.sin(angle)) / period)[..., None]
+        paint = paint + 50 * np.sin(2 * np.pi * (x * np.cos(angle) + y * np.sin(angle)) / period)[..., None]
     pixels = np.where(_outline(shape, rng)[..., None], paint, background) + rng.normal(0, 8, background.shape)
     return Image.fromarray(pixels.clip(0, 255).astype(np.uint8))
 
@@ -44,8 +44,8 @@ def _draw(shape: str, fill: str, rng: np.random.RandomState) -> Image.Image:
 def _outline(shape: str, rng: np.random.RandomState) -> np.ndarray:
     mask = Image.new('1', (SIDE, SIDE))
     pen = ImageDraw.Draw(mask)
-    x, y = rng.uniform(0.38, 0.62, 2) * SIDE
-    radius, turn = rng.uniform(0.18, 0.32) * SIDE, rng.uniform(0, 2 * np.pi)
+    x, y = rng.uniform(0.42, 0.58, 2) * SIDE
+    radius, turn = rng.uniform(0.2, 0.3) * SIDE, rng.uniform(0, 2 * np.pi)
     if shape == 'cross':
         for angle in (turn, turn + np.pi / 2):
             dx, dy = radius * np.cos(angle), radius * np.sin(angle)

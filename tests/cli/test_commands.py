@@ -154,7 +154,7 @@ def fragment_options(data):
     return options
 
 
-def test_the_readme_fragment_trains_under_a_stock_runner(data, tmp_path):
+def test_the_manuals_fragment_trains_under_a_stock_runner(data, tmp_path):
     (tmp_path / 'mine.py').write_text(FRAGMENT)
     cfg = Config.fromfile(str(tmp_path / 'mine.py'))
     cfg.merge_from_dict({**fragment_options(data), 'work_dir': str(tmp_path), 'custom_hooks': [dict(type='Recorder')]})
@@ -163,7 +163,7 @@ def test_the_readme_fragment_trains_under_a_stock_runner(data, tmp_path):
     assert [step['size'] for step in recorded(runner).steps] == [96] * 4 + [160] * 3 + [224] * 2
 
 
-def test_the_readme_fragment_trains_under_mmpretrains_own_tool(data, tmp_path):
+def test_the_manuals_fragment_trains_under_mmpretrains_own_tool(data, tmp_path):
     (tmp_path / 'mine.py').write_text(FRAGMENT)
     tool = Path(mmpretrain.__file__).parent / '.mim/tools/train.py'
     options = [f'{key}={value}' for key, value in fragment_options(data).items()]
@@ -172,10 +172,11 @@ def test_the_readme_fragment_trains_under_mmpretrains_own_tool(data, tmp_path):
 
 
 def test_the_demo_runs_on_a_folder(data, tmp_path, capsys):
-    assert main(['demo', '--data-root', str(data), '--work-dir', str(tmp_path), '--epochs', '3']) == 0
+    assert main(['demo', '--data-root', str(data), '--work-dir', str(tmp_path), '--epochs', '12']) == 0
     report = json.loads((tmp_path / 'report.json').read_text())
-    assert [run['final']['compute'] for run in report['runs']] == pytest.approx([3, 2], abs=0.13)
-    assert 'synthetic' not in capsys.readouterr().out
+    assert [run['final']['compute'] for run in report['runs']] == pytest.approx([12, 2], abs=0.13)
+    said = ''.join(capsys.readouterr())
+    assert not any(word in said for word in ('synthetic', '--data-root', 'data/custom', 'changed'))
 
 
 @pytest.mark.parametrize(('variable', 'expected'), [(None, [4]), ('8', [])])
