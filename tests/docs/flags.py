@@ -40,6 +40,10 @@ def row(action):
     return ' | '.join(cell.replace('|', '\\|') for cell in (f'`{spelled(action)}`', meaning))
 
 
+def of(names):
+    return ', '.join(dict.fromkeys(name.split()[0] for name in names))
+
+
 def page():
     commands, users = list(parsers()), {}
     for name, _, parser in commands:
@@ -51,7 +55,7 @@ def page():
         groups.setdefault(tuple(names), []).append(f'| {flag} |')
     table = ['| flag | meaning |', '| --- | --- |']
     lines = [HEAD, '## Flags of several commands', '', '| flag | meaning | of |', '| --- | --- | --- |']
-    lines += [f'{flag} {", ".join(names)} |' for names, flags in groups.items() if len(names) > 1 for flag in flags]
+    lines += [f'{flag} {of(names)} |' for names, flags in groups.items() if len(names) > 1 for flag in flags]
     for name, summary, parser in commands:
         words = ' '.join(['mmet', name, *(spelled(a) for a in parser._actions if not a.option_strings)])
         lines += ['', f'## `{words}`', '', summary, *(['', *table, *groups[name,]] if groups[name,] else [])]
