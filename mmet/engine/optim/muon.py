@@ -134,9 +134,8 @@ class MuonAdamW(Optimizer):
             state.update(exp_avg_sq=torch.zeros_like(parameter))
         for key, value in state.items():
             if key == 'step':
-                state[key] = value.to(
-                    parameter.device if _can_fuse(parameter) else 'cpu', non_blocking=value.is_cpu and parameter.is_cuda
-                )
+                device = parameter.device if _can_fuse(parameter) else torch.device('cpu')
+                state[key] = value.to(device, non_blocking=device.type == 'cuda')
             else:
                 state[key] = laid_out_as(parameter, value)
         self._ready.add(parameter)
