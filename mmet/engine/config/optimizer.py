@@ -54,7 +54,9 @@ def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_wei
         yield f'The peak LR is {lr:g}, unless --lr gives another: {reason}.'
         if decay != old.get('weight_decay', decay + 1):
             yield f"The weight decay is {decay:g}. It is decoupled, so {kind}'s does not carry over."
-        if not pretrained and _gains_from_early_large_batch(cfg):
+        if pretrained:
+            yield 'Warning: on pretrained weights, Muon was slower than AdamW in our trials, and no more accurate.'
+        elif _gains_from_early_large_batch(cfg):
             cfg.train_cfg['early_large_batch'] = True
             yield 'Stages of small images take larger batches, if they are long enough (train_cfg.early_large_batch).'
     if not has_curriculum(cfg) and not find_parts(cfg.get('custom_hooks'), 'MuonHook'):

@@ -67,8 +67,8 @@ def test_each_parameter_keeps_its_decay_and_its_share_of_the_lr(name):
 @pytest.mark.parametrize(('arguments', 'lr'), [(dict(epochs=75), 0.002), (dict(loads_weights=True), 0.001)])
 def test_the_lr_goes_by_what_the_flags_will_make_of_the_run(arguments, lr):
     cfg = shipped('custom/swin_112px.py')
-    list(use_optimizer(cfg, 'muon', **arguments))
-    assert configured_lr(cfg) == lr
+    said = ' '.join(use_optimizer(cfg, 'muon', **arguments))
+    assert configured_lr(cfg) == lr and ('Warning: on pretrained' in said) == ('loads_weights' in arguments)
 
 
 def test_a_second_time_changes_nothing():
