@@ -12,6 +12,7 @@ from mmet.errors import SetupError
 
 from .budget import world_size_of
 from .lr import configured_lr, set_lr
+from .preprocessing import WARNING
 from .pretrained import pretrained_of
 
 OPTIMIZERS = ('muon',)
@@ -55,7 +56,7 @@ def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_wei
         if decay != old.get('weight_decay', decay + 1):
             yield f"The weight decay is {decay:g}. It is decoupled, so {kind}'s does not carry over."
         if pretrained:
-            yield 'Warning: on pretrained weights, Muon was slower than AdamW in our trials, and no more accurate.'
+            yield f'{WARNING}On pretrained weights, Muon was slower than AdamW in our trials, and no more accurate.'
         elif _gains_from_early_large_batch(cfg):
             cfg.train_cfg['early_large_batch'] = True
             yield 'Stages of small images take larger batches, if they are long enough (train_cfg.early_large_batch).'

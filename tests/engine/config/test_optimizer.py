@@ -68,7 +68,7 @@ def test_each_parameter_keeps_its_decay_and_its_share_of_the_lr(name):
 def test_the_lr_goes_by_what_the_flags_will_make_of_the_run(arguments, lr):
     cfg = shipped('custom/swin_112px.py')
     said = ' '.join(use_optimizer(cfg, 'muon', **arguments))
-    assert configured_lr(cfg) == lr and ('Warning: on pretrained' in said) == ('loads_weights' in arguments)
+    assert configured_lr(cfg) == lr and ('Warning: On pretrained' in said) == ('loads_weights' in arguments)
 
 
 def test_a_second_time_changes_nothing():
