@@ -13,7 +13,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,7 @@ from ._timing import Row, make_parser, positive_int, report
 ARMS: dict[str, tuple[float, dict[str, Any]]] = {
     'baseline': (1, dict(curriculum='baseline')),
     'et++': (BUDGET_SHARE, dict(curriculum='et++')),
+    'et++ with the early large batch': (BUDGET_SHARE, dict(curriculum='et++', early_large_batch=True)),
     'et++ with min_size=32': (BUDGET_SHARE, dict(curriculum='et++', min_size=32)),
 }
 
@@ -46,7 +47,8 @@ class Race:
     target: float
 
 
-RACES = {'scenes': Race(112, 6, ('baseline', 'et++'), 1.35), 'small': Race(64, 2, tuple(ARMS), 1.15)}
+# In a shorter race on 10,000 images, the stages would have too few steps for the early large batch.
+RACES = {'scenes': Race(112, 6, ('baseline', 'et++'), 1.35), 'small': Race(64, 9, tuple(ARMS), 1.15)}
 
 
 class _Turns(Hook):
@@ -144,14 +146,18 @@ def main() -> None:
     parser = make_parser(__doc__, 'whole_run', rounds=50, device=False)
     parser.add_argument('--scenes', type=Path, help='photographs of about 150 pixels, to train on at 112')
     parser.add_argument('--small', type=Path, help='images of 64 pixels, such as Tiny ImageNet, to train on at 64')
-    parser.add_argument('--epochs', type=positive_int, help="the baseline's; default: 6 on the scenes, 2 on the small")
+    parser.add_argument('--epochs', type=positive_int, help="the baseline's; default: 6 on the scenes, 9 on the small")
     parser.add_argument('--cfg-options', nargs='+', action=DictAction, metavar='KEY=VALUE', help='for every arm')
+    parser.add_argument(
+        '--arms', nargs='+', choices=list(ARMS)[1:], help="beside the baseline; default: each race's own"
+    )
     args = parser.parse_args()
     if not (args.scenes or args.small):
         parser.error('give --scenes, --small or both')
     os.environ['CUDA_VISIBLE_DEVICES'] = ''  # A Runner takes a GPU if it sees one.
-    runs = {name: run_race(root, race, args) for name, race in RACES.items() if (root := getattr(args, name))}
-    rows = [row for name, results in runs.items() for row in compare_runs(name, results, RACES[name])]
+    races = {name: replace(race, arms=('baseline', *args.arms)) if args.arms else race for name, race in RACES.items()}
+    runs = {name: run_race(root, race, args) for name, race in races.items() if (root := getattr(args, name))}
+    rows = [row for name, results in runs.items() for row in compare_runs(name, results, races[name])]
     report('Whole runs of the small ResNet on one core, without validation', rows, args, runs=runs)
     for name, results in runs.items():
         for arm, run in results.items():
