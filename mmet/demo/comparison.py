@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -22,6 +23,7 @@ from mmet.engine.config.passes import apply_passes
 from mmet.engine.config.reading import read_config_file
 from mmet.engine.config.start import Start
 from mmet.engine.launch.runner import build_runner
+from mmet.terminal.logs import routed_logs
 
 CONFIG = 'custom/resnet_112px.py'
 #: Of the baseline's compute.
@@ -78,8 +80,13 @@ def compare(data_root: Path, work_dir: Path, epochs: float, train: int, val: int
     return runs
 
 
+def _show_warning(screen: logging.Handler, record: logging.LogRecord) -> None:
+    if record.levelno >= logging.WARNING:
+        screen.emit(record)
+
+
 def _take_at_most(cfg: Config, loader: str, limit: int) -> int:
-    with DefaultScope.overwrite_default_scope(cfg.default_scope):
+    with DefaultScope.overwrite_default_scope(cfg.default_scope), routed_logs(_show_warning, verbose=False):
         count = len(build_dataset(cfg[loader].dataset))
     if count > limit:
         cfg[loader].dataset.indices = sorted(np.random.RandomState(0).permutation(count)[:limit].tolist())

@@ -92,7 +92,7 @@ def count_holders(cfg: Config) -> list[dict[str, Any]]:
 def set_count(cfg: Config, count: int) -> Iterator[str]:
     """Give every part the class count, and yield what changed."""
     holders = count_holders(cfg)
-    if any(node['num_classes'] != count for node in holders):
+    if not cfg.get('num_classes_from_data') and any(node['num_classes'] != count for node in holders):
         yield f'num_classes becomes {count:,}, as in the data.'
     for node in holders:
         node['num_classes'] = count

@@ -17,10 +17,11 @@ from mmpretrain.models import MultiLabelClsHead
 from torch import nn
 from torch.utils.data import DataLoader
 
-from mmet.config_tree import datasets_of
+from mmet.config_tree import datasets_of, type_name
 from mmet.datasets import ReplayBufferDataset
 from mmet.datasets.loading.workers import shielded_workers
 from mmet.engine.model_parts import unwrap
+from mmet.engine.optim.bfloat16 import has_bfloat16_cpu
 from mmet.errors import SetupError
 
 _CPU_BATCH = 16  # A CPU is no quicker on more, and a time limit is kept more closely.
@@ -55,10 +56,10 @@ class FeaturePass:
         """Yield the features and the labels of `order`, as all ranks have made them.
 
         Args:
-            precision: Gives the context of a forward pass. Default: that of training.
+            precision: Gives the context of a forward pass. Default: mixed, if the config asks for that.
         """
         runner, model, ranks = self._runner, self._model, self._runner.world_size
-        precision = precision or partial(runner.optim_wrapper.optim_context, model)
+        precision = precision or _mixed_precision(runner)
         train: Any = runner.train_dataloader
         # The ranks take turns. The last turn is filled up, so that they have batches of one shape.
         own = np.resize(self.order, -(-len(self.order) // ranks) * ranks)[runner.rank :: ranks]
@@ -95,6 +96,13 @@ def fair_order(dataset: Any) -> np.ndarray:
     counts = np.unique(labels, return_counts=True)[1]
     shares = np.concatenate([np.arange(count) / count for count in counts])
     return shuffled[np.argsort(labels, kind='stable')[np.argsort(shares, kind='stable')]]
+
+
+def _mixed_precision(runner: Runner) -> Callable[[], AbstractContextManager]:
+    """That of training; but a CPU need not wait for ``--amp`` to use bfloat16, where no gradient is at stake."""
+    if type_name(runner.cfg.get('optim_wrapper')) == 'AmpOptimWrapper' and has_bfloat16_cpu():
+        return partial(torch.autocast, 'cpu', torch.bfloat16)
+    return partial(runner.optim_wrapper.optim_context, unwrap(runner.model))
 
 
 def _test_pipeline(runner: Runner) -> Compose:
