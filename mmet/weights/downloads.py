@@ -47,18 +47,24 @@ def hub_file(repo: str, name: str, revision: str | None) -> Path:
     except utils.LocalEntryNotFoundError as error:
         if getattr(getattr(error.__cause__, 'response', None), 'status_code', None) in (403, 404):
             raise _unknown(repo) from None
-        raise AbsentFileError(
-            f'Cannot reach the hub, and {repo} is not in its cache. Check the network and HF_HUB_OFFLINE, {_BY_HAND}.'
-        ) from None
+        raise _unreachable(repo) from None
     except utils.EntryNotFoundError:
         raise AbsentFileError(
             f'The hub model {repo} has no {name}. Check the name; for a file that is called otherwise, give its URL.'
         ) from None
     except Exception as error:  # The client lets through the errors of its HTTP library, and those of the disk.
+        if 'client has been closed' in str(error):  # Some releases say so when they retry a refused connection.
+            raise _unreachable(repo) from None
         reason = (str(error).strip() or repr(error)).splitlines()[0].rstrip('.')
         raise CheckpointError(
             f'Cannot download {repo}: {reason}. Check the network and the disk, {_BY_HAND}.'
         ) from error
+
+
+def _unreachable(repo: str) -> AbsentFileError:
+    return AbsentFileError(
+        f'Cannot reach the hub, and {repo} is not in its cache. Check the network and HF_HUB_OFFLINE, {_BY_HAND}.'
+    )
 
 
 def _unknown(repo: str) -> CheckpointError:

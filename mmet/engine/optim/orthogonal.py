@@ -46,7 +46,7 @@ class Orthogonaliser:
         self.rows = weights[0].new_zeros(count, width, dtype=torch.float32)
         # What the ranks exchange has the iteration's precision, which loses nothing.
         self._results = self.rows if ranks is None else torch.zeros_like(self.rows, dtype=dtype)
-        self._result_rows = list(self._results)
+        self._result_rows = list(self._results.view(torch.uint8))  # As bytes: torch 2.1's gloo has no bfloat16.
         self._own_results = self._result_rows[rank]
 
         starts = {}
