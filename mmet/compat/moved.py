@@ -55,6 +55,21 @@ MOVED = {
     'engine.tta': 'engine.config.tta',
     'engine.validation': 'engine.loop.val_size',
 }
+#: Names that a package of those offered because its first home imported them, by the modules that have them now.
+_PASSED_ON = {
+    'engine.config': {
+        'engine.config.adapt': 'add_curriculum',
+        'engine.config.cfg_options': 'apply_options copy flatten misspelt_settings',
+        'engine.config.data_root': 'Sequence resolve_num_classes use_data_root',
+        'engine.config.passes': 'explaining_mistakes fit_channels sys use_fast_path',
+    },
+    'engine.launch': {'compat.distributed': 'mock', 'engine.checkpoints.files': 'has_checkpoint'},
+    'engine.loop': {
+        'engine.checkpoints.replicas': 'broadcast_object_list',
+        'engine.hooks.ranks': 'RanksHook',
+        'engine.loop.stock_runner': 'HistoryHook ProgressHook StepLog WithoutEMAHook full_magnitude',
+    },
+}
 _HOMES = {f'mmet.{old}': [f'mmet.{home}' for home in homes.split()] for old, homes in MOVED.items()}
 
 
@@ -94,6 +109,9 @@ def _forward(module: ModuleType) -> None:
 def _find(old: str, name: str) -> Any:
     if f'{old}.{name}' in _HOMES:
         return importlib.import_module(f'{old}.{name}')
+    for home, passed_on in _PASSED_ON.get(old.removeprefix('mmet.'), {}).items():
+        if name in passed_on.split():
+            return getattr(importlib.import_module(f'mmet.{home}'), name)
     homes = map(importlib.import_module, _HOMES.get(old, ()))
     names = {key: value for home in homes for key, value in vars(home).items() if not key.startswith('__')}
     if name in names:

@@ -43,10 +43,11 @@ def python_names():
     modules = {}
     for path in ['mmet', *(info.name for info in pkgutil.walk_packages(mmet.__path__, 'mmet.') if info.ispkg)]:
         module = importlib.import_module(path)
-        for name in vars(module).get('__all__', ()):
+        for name in getattr(module, '__all__', ()):
             value, names = getattr(module, name), modules.setdefault(path, {})
-            names[name] = signature(value) if callable(value) else None
-            for method, body in vars(value).items() if inspect.isclass(value) else ():
+            own = callable(value) and value.__module__.startswith('mmet.')
+            names[name] = signature(value) if own else None
+            for method, body in vars(value).items() if own and inspect.isclass(value) else ():
                 if method[0] != '_' and (inspect.isfunction(body) or isinstance(body, (property, classmethod))):
                     names[f'{name}.{method}'] = signature(getattr(value, method))
     return modules

@@ -47,7 +47,7 @@ def apply_early_options(cfg: Config, options: Mapping[str, Any], hold_loop: bool
 
     The schedulers were written for the file's own epochs, so ``--curriculum`` has to see those first.
     """
-    options = _flatten(options, 'train_cfg')
+    options = flatten(options, 'train_cfg')
     held = {key: options.pop(key) for key in list(options) if hold_loop and _is_for_the_new_loop(key)}
     warnings = apply_options(cfg, options)
     changed = Config(dict(train_cfg=copy.deepcopy(cfg.get('train_cfg'))))
@@ -60,7 +60,7 @@ def _is_for_the_new_loop(key: str) -> bool:
     return root == 'train_cfg' and bool(rest) and rest[0] not in ('type', 'by_epoch', 'max_iters', '_delete_')
 
 
-def _flatten(options: Mapping[str, Any], root: str) -> dict[str, Any]:
+def flatten(options: Mapping[str, Any], root: str) -> dict[str, Any]:
     """Spell a dict given for ``root`` as dotted keys, unless it replaces the whole entry."""
     whole = options.get(root)
     if not isinstance(whole, Mapping) or whole.get(_DELETE):

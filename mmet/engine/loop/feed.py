@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Any
 
@@ -20,9 +20,17 @@ class StepFeed:
         loader: Loads tickets.
         sampler: Writes them.
         start: The first step to load. No earlier one is touched.
+        record_losses: Called before the selection looks ahead, for a caller that records InfoBatch's losses itself.
     """
 
-    def __init__(self, loader: CurriculumLoader, sampler: CurriculumSampler, start: int) -> None:
+    def __init__(
+        self,
+        loader: CurriculumLoader,
+        sampler: CurriculumSampler,
+        start: int,
+        record_losses: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._record_losses = record_losses
         self.waited = 0.0
         self.images = 0
         self._loader = loader
@@ -43,6 +51,7 @@ class StepFeed:
     def _load(self, start: int) -> Iterator[tuple[Ticket, Any]]:
         sampler = self.sampler
         while start < sampler.plan.steps:
+            self._record_losses()
             steps = sampler.selection.look_ahead(sampler.plan, start)
             yield from self._loader.load(chain.from_iterable(map(sampler.tickets, steps)))
             start = steps.stop
