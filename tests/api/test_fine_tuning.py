@@ -39,7 +39,8 @@ def root(tmp_path_factory):
 @pytest.fixture
 def train(root, tmp_path):
     def train(weights='test_vit', **flags):
-        given = dict(data_root=root / 'data', pretrained=root / weights, size=64, cfg_options=NO_WORKERS)
+        options = {**NO_WORKERS, 'train_cfg.total_batch_size': 16}  # So that each epoch of these images has a step.
+        given = dict(data_root=root / 'data', pretrained=root / weights, size=64, cfg_options=options)
         return mmet.train(CONFIG, work_dir=tmp_path / 'run', **{**given, **flags})
 
     return train

@@ -4,6 +4,7 @@ import math
 import pytest
 import torch
 from mmengine import MMLogger
+from mmpretrain.visualization import UniversalVisualizer
 
 import mmet.api
 from mmet.api import train
@@ -36,6 +37,12 @@ optim_wrapper = dict(optimizer=dict(type=SGD, lr=0.1))
 param_scheduler = dict(type=MultiStepLR, milestones=[30, 60, 90])
 default_hooks = dict(logger=dict(type=LoggerHook, interval=1))
 """
+
+
+def test_a_toolboxes_visualiser_does_not_outlive_its_run(config):
+    before = set(UniversalVisualizer._instance_dict)
+    train(config(visualizer=dict(type='UniversalVisualizer')), epochs=1)
+    assert set(UniversalVisualizer._instance_dict) == before
 
 
 def test_two_calls_in_one_process_give_the_same_run_and_leave_nothing_behind(config, tmp_path):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from mmengine import DefaultScope, MessageHub, MMLogger
@@ -18,16 +19,16 @@ def isolated_run() -> Iterator[None]:
     mmengine keeps each Runner's logger, message hub, visualiser and scope for good, under a name that holds the time
     to the second. A Runner that starts within the same second would take over those of the last one.
     """
-    managers = (DefaultScope, MessageHub, MMLogger, Visualizer)
-    before = [(manager._instance_dict, set(manager._instance_dict)) for manager in managers]
+    before = {manager: set(manager._instance_dict) for manager in _managers()}
     threads, backend = torch.get_num_threads(), torch.backends.cudnn
     tuning = backend.benchmark, backend.deterministic
     deterministic = torch.are_deterministic_algorithms_enabled(), torch.is_deterministic_algorithms_warn_only_enabled()
     try:
         yield
     finally:
-        for instances, names in before:
-            for name in set(instances) - names:
+        for manager in _managers():
+            instances = manager._instance_dict
+            for name in set(instances) - before.get(manager, set()):
                 for handler in getattr(instances.pop(name), 'handlers', ()):
                     handler.close()
         torch.set_num_threads(threads)
@@ -37,3 +38,11 @@ def isolated_run() -> Iterator[None]:
         if torch.cuda.is_initialized():
             gc.collect()  # A Runner and its loops refer to each other.
             torch.cuda.empty_cache()
+
+
+def _managers() -> list[Any]:
+    """The classes that keep instances by name. Each subclass, such as a toolbox's visualiser, keeps its own."""
+    found: list[Any] = [DefaultScope, MessageHub, MMLogger, Visualizer]
+    for manager in found:
+        found.extend(manager.__subclasses__())
+    return found
