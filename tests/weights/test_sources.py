@@ -32,6 +32,7 @@ FILES = {
 class Hub(BaseHTTPRequestHandler):
     def do_HEAD(self):
         owner, name, _, revision, file = self.path.partition('?')[0].strip('/').split('/')
+        self.server.asked.append((self.command, file))  # Before the answer, which lets the test go on.
         files, content = FILES.get(f'{owner}/{name}'), b''
         if name == 'gated':
             status, code = 403, 'GatedRepo'
@@ -53,7 +54,6 @@ class Hub(BaseHTTPRequestHandler):
         }.items():
             self.send_header(*header)
         self.end_headers()
-        self.server.asked.append((self.command, file))
         return content
 
     def do_GET(self):
