@@ -126,6 +126,20 @@ def test_a_test_scores_all_of_new_data_and_none_that_was_trained_on(capsys):
         assert score_of('run', '--data-root', same)[0] == held_out
 
 
+def test_a_test_of_the_runs_data_reads_the_runs_column_wherever_the_data_is(data):
+    for split in ('train', 'val'):
+        rows = [
+            f'{file.parent.name}/{file.name},{file.parent.name},{"ab"[file.stem == "0"]}'
+            for file in (data / split).glob('*/*')
+        ]
+        (data / f'{split}.csv').write_text('\n'.join(['file,label,site', *rows]))
+    train(CONFIG, work_dir='run', data_root='data', label_column='site', epochs=1)
+    shutil.copytree('data', 'copy')
+    (data / 'val.csv').write_text((data / 'val.csv').read_text().replace('red/1.jpg,red,a', 'red/1.jpg,red,b'))
+    assert score_of(str(CONFIG), 'run', '--data-root', 'copy')[0] == dict(a=4, b=2)
+    assert score_of(str(CONFIG), 'run', '--data-root', 'data')[0] == dict(a=3, b=3)
+
+
 def test_a_test_takes_a_test_folder_and_matches_its_classes_by_name(data, capsys):
     train(CONFIG, work_dir='run', data_root='data', epochs=3)
     shutil.copytree('more/val/red', 'data/test/red')

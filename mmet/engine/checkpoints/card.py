@@ -1,8 +1,8 @@
 """A checkpoint's card: what it takes to apply the weights to an image, as plain data.
 
 ``model`` is the model's config with its data preprocessor, ``pipeline`` the steps from a file to the model's input,
-and ``classes`` and ``class_words`` name the outputs. ``final_size`` is the run's, and so are ``val_split`` and
-``data_root`` if it held out a share of its data, and its readers' ``label_column`` and ``keep_variants``. ``val_set``
+and ``classes`` and ``class_words`` name the outputs. ``final_size`` is the run's. So are any ``val_split``,
+``label_column`` and ``keep_variants`` of its readers, and with them the ``data_root`` that they apply to. ``val_set``
 is the fingerprint of what it validated on. Where there is no model or pipeline to describe, the card has a ``problem``
 in their place; its ``normalisation`` is there for any toolbox.
 """
@@ -55,15 +55,19 @@ def card_of(cfg: Config | dict[str, Any], metainfo: Mapping[str, Any] | None) ->
     try:
         card['normalisation'] = as_data({k: v for k, v in preprocessor_of(cfg).items() if k in _NORMALISATION})
         for dataset in dicts_in(cfg.get('train_dataloader')):
-            card.update({key: dataset[key] for key in ('label_column', 'keep_variants') if dataset.get(key)})
-            if dataset.get('val_split'):
-                card.update(val_split=float(dataset['val_split']), data_root=real_root(dataset))
+            if reading := reading_of(dataset):
+                card.update(as_data(reading), data_root=real_root(dataset))
         loop = cfg.get('train_cfg')
         card['final_size'] = as_data(loop.get('final_size')) if isinstance(loop, Mapping) else None
         card.update(model=as_data(model_of(cfg)), pipeline=as_data(pipeline_of(cfg)))
     except (ValueError, TypeError, AttributeError) as error:
         card['problem'] = str(error)
     return card
+
+
+def reading_of(source: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of a dataset's config, or of a card, that decide the labels and the sides of a folder's images."""
+    return {key: source[key] for key in ('val_split', 'label_column', 'keep_variants') if source.get(key)}
 
 
 def real_root(dataset: Mapping[str, Any]) -> str:

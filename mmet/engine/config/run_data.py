@@ -13,7 +13,7 @@ from mmet.config_tree import datasets_of
 from mmet.datasets.packs import PackedDataset
 from mmet.datasets.sources import FolderDataset
 from mmet.datasets.sources.layout import inspect
-from mmet.engine.checkpoints.card import class_names, real_root
+from mmet.engine.checkpoints.card import class_names, reading_of, real_root
 from mmet.errors import MmetError
 from mmet.weights.reading import entry_at
 
@@ -50,12 +50,11 @@ def use_run_data(cfg: Config, start: Start, for_test: bool) -> Iterator[str]:
 
 
 def _is_the_runs(data_root: str | os.PathLike, card: dict[str, Any]) -> bool:
-    """Whether this is the data that the run divided: at its place, or moved, copied or packed."""
+    """Whether this is the data that the run divided or labelled: at its place, or moved, copied or packed."""
     root = real_root(dict(data_root=data_root))
     if root == card.get('data_root'):
         return True
-    if card.get('val_split') and card.get('val_set'):
-        reading = {key: card[key] for key in ('val_split', 'keep_variants', 'label_column') if card.get(key)}
+    if card.get('val_set') and (reading := reading_of(card)):
         with suppress(MmetError):
             reader = PackedDataset if inspect(root).is_pack else FolderDataset
             return reader(data_root=root, split='val', **reading).fingerprint() == card['val_set']
