@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from mmengine.config import Config
-from mmengine.dist import broadcast_object_list
 from mmengine.registry import HOOKS
 from mmengine.runner import Runner
 
@@ -20,6 +19,7 @@ from mmet.bench.rehearsal import in_rehearsal, time_run
 from mmet.bench.timings import Timings
 from mmet.config_tree import has_curriculum
 from mmet.curriculum import make_curriculum
+from mmet.engine.checkpoints.replicas import from_first_rank
 from mmet.engine.checkpoints.run_dir import RunDir
 from mmet.engine.config.budget import set_epochs
 from mmet.engine.config.flags import Flags
@@ -140,6 +140,4 @@ def _head_seconds(head: HeadTime | None) -> float:
 
 def _agreed(value: T) -> T:
     """The first rank's."""
-    values = [value]
-    broadcast_object_list(values)
-    return values[0]
+    return from_first_rank(lambda: value)

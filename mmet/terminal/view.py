@@ -169,7 +169,7 @@ def _is_news(record: Any) -> bool:
 def describe_data(runner: Runner) -> str:
     """The numbers of images, and the first classes with their words."""
     dataset = runner.train_dataloader.dataset
-    text = f'Data: {len(dataset):,} training'
+    text = f'Found {len(dataset):,} training'
     if runner.val_loop is not None:
         text += f' and {len(runner.val_dataloader.dataset):,} validation'
     info = getattr(dataset, 'metainfo', None) or {}
