@@ -127,6 +127,6 @@ STUDIES = {
         size=112,
         reference=('stock', 96),
         runs={'stock': {96: 1}, 'baseline': {24: 1}, 'et++': {16: 1}, 'et++_muon': {4: 1, 8: 1}},
-        sweeps={'baseline': (3, 0.001), 'et++': (2, 0.001), 'et++_muon': (2, 0.004)},
+        sweeps={'baseline': (8, 0.001), 'et++': (2, 0.001), 'et++_muon': (2, 0.004)},
     ),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, cast
 from unittest import mock
 
@@ -10,11 +11,12 @@ import torch.nn.functional as F
 from PIL import Image, ImageOps
 from timm.data import auto_augment, create_loader
 from timm.data.scheduled_sampler import ScheduledBatchSampler
-from timm.optim import create_optimizer_v2
+from timm.optim import create_optimizer_v2, muon
 from timm.scheduler import CosineLRScheduler
 from torch.utils.data import SequentialSampler
 
 from mmet.config_tree import full_magnitude
+from mmet.engine.optim.muon import quickest_precision
 
 
 class _Images(torch.utils.data.Dataset):
@@ -79,13 +81,17 @@ def train_with_timm(runner: Any) -> float:
     warm = round(steps * warmup.end / cosine.end)
     start = dict(warmup_t=warm, warmup_lr_init=recipe.lr * warmup.start_factor, warmup_prefix=True)
     schedule = CosineLRScheduler(optimizer, steps - warm, cosine.eta_min, t_in_epochs=False, **start)
+    # timm's Muon always iterates in bfloat16, which a CPU without the instructions would take many times as long for.
+    iterate = partial(muon.zeropower_via_newtonschulz, dtype=quickest_precision(torch.device('cpu')))
+    in_quickest_precision = mock.patch.object(muon, 'zeropower_via_newtonschulz', iterate)
     pixels = step = 0
     for epoch in range(passes):
         loader.loader.batch_sampler.set_epoch(epoch)
         for images, labels in loader:
             logits = model(images.contiguous(memory_format=torch.channels_last), mode='tensor')
             F.cross_entropy(logits, labels, label_smoothing=cfg.model.head.loss.label_smooth_val).backward()
-            optimizer.step()
+            with in_quickest_precision:
+                optimizer.step()
             optimizer.zero_grad()
             step, pixels = step + 1, pixels + images[:, 0].numel()
             schedule.step_update(step)
