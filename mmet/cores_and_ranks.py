@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from logging import Logger
+from logging import Logger, LoggerAdapter
 from pathlib import Path
 from typing import Any
 
@@ -69,7 +69,7 @@ def cores_of_rank() -> int:
     return max(1, int(min(own, share, _quota() / ranks)))
 
 
-def with_fitted_workers(loader: Any, name: str, logger: Logger) -> Any:
+def with_fitted_workers(loader: Any, name: str, logger: Logger | LoggerAdapter) -> Any:
     """The config of a loader, with no more workers than this rank has cores."""
     cores = cores_of_rank()
     if not isinstance(loader, dict) or not isinstance(loader.get('num_workers'), int) or loader['num_workers'] <= cores:

@@ -66,6 +66,13 @@ def test_a_terminal_shows_the_run_and_the_log_file_has_the_rest(screen, tmp_path
     assert shlex.split(re.search('Next: (.*)', text)[1])[:3] == ['mmet', 'predict', "it's a run"]
 
 
+def test_advice_on_workers_shows_once(screen, tmp_path, monkeypatch):
+    monkeypatch.setattr('mmet.cores_and_ranks.cores_of_rank', lambda: 1)
+    _, text = screen(train_dataloader__num_workers=2, val_dataloader__num_workers=2)
+    log = next(tmp_path.glob('*/*/*.log')).read_text()
+    assert (text.count('num_workers is 1'), log.count('num_workers is 1')) == (1, 2)
+
+
 def test_a_stock_loop_gets_the_bar_too(screen):
     _, text = screen(train_cfg=dict(_delete_=True, by_epoch=True, max_epochs=4))
     assert 'The plan: 1 epoch(s), 6 iterations' in text

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import fields, replace
 from itertools import chain
+from logging import LoggerAdapter
 from typing import Any
 
 from mmengine.dist import barrier
@@ -144,7 +145,8 @@ class CurriculumTrainLoop(EpochBasedTrainLoop):
         self.cores = cores_of_rank()
         if fit_workers:
             config = with_fitted_workers(config, 'train_dataloader', runner.logger)
-            runner._val_dataloader = with_fitted_workers(runner._val_dataloader, 'val_dataloader', runner.logger)
+            log_only = LoggerAdapter(runner.logger, dict(log_only=True))  # A terminal gets the advice once.
+            runner._val_dataloader = with_fitted_workers(runner._val_dataloader, 'val_dataloader', log_only)
         BaseLoop.__init__(self, runner, CurriculumLoader(config))
         wait_for_ranks()
         runner.visualizer.dataset_meta = getattr(self.dataloader.dataset, 'metainfo', None)
