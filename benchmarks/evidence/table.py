@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, mode
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
@@ -28,8 +28,9 @@ class Point(NamedTuple):
 
 
 def processor_of(name: str, rows: Rows) -> str:
-    """The processor whose times a study shows, since those of two cannot be compared: that of its Muon runs."""
-    return next(iter((rows.of(name, 'et++_muon') or rows.of(name)).values())).processor
+    """The processor whose times a study shows, since those of two cannot be compared: that of most plotted runs."""
+    plotted = [run for arm in _COLOURS for run in rows.of(name, arm, 'val').values()]
+    return mode(run.processor for run in plotted or rows.of(name).values())
 
 
 def curve(name: str, arm: str, rows: Rows) -> list[Point]:
