@@ -39,16 +39,19 @@ ARMS: dict[str, tuple[float, dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class Race:
-    """What to run on one kind of data. ``epochs`` are the baseline's."""
+    """What to run on one kind of data. ``epochs`` are the baseline's, and ``targets`` the arms' speed-ups."""
 
     final_size: int
     epochs: int
     arms: tuple[str, ...]
-    target: float
+    targets: dict[str, float]
 
 
 # In a shorter race on 10,000 images, the stages would have too few steps for the early large batch.
-RACES = {'scenes': Race(112, 6, ('baseline', 'et++'), 1.35), 'small': Race(64, 9, tuple(ARMS), 1.15)}
+RACES = {
+    'scenes': Race(112, 6, ('baseline', 'et++'), {'et++': 1.35}),
+    'small': Race(64, 9, tuple(ARMS), {'et++': 1.15, 'et++ with the early large batch': 1.3}),
+}
 
 
 class _Turns(Hook):
@@ -137,7 +140,7 @@ def compare_runs(name: str, results: dict[str, dict], race: Race) -> list[Row]:
     rows = []
     for arm in race.arms:
         ratio, per_second = seconds['baseline'] / seconds[arm], sum(results[arm]['images'].values()) / seconds[arm]
-        aim = race.target if arm == 'et++' else None
+        aim = race.targets.get(arm)
         rows.append(Row(f'{name}, {arm}', f'{name}, baseline', per_second, ratio, ratio, ratio, aim))
     return rows
 
