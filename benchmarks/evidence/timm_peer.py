@@ -83,16 +83,15 @@ def train_with_timm(runner: Any) -> float:
     schedule = CosineLRScheduler(optimizer, steps - warm, cosine.eta_min, t_in_epochs=False, **start)
     # timm's Muon always iterates in bfloat16, which a CPU without the instructions would take many times as long for.
     iterate = partial(muon.zeropower_via_newtonschulz, dtype=quickest_precision(torch.device('cpu')))
-    in_quickest_precision = mock.patch.object(muon, 'zeropower_via_newtonschulz', iterate)
     pixels = step = 0
-    for epoch in range(passes):
-        loader.loader.batch_sampler.set_epoch(epoch)
-        for images, labels in loader:
-            logits = model(images.contiguous(memory_format=torch.channels_last), mode='tensor')
-            F.cross_entropy(logits, labels, label_smoothing=cfg.model.head.loss.label_smooth_val).backward()
-            with in_quickest_precision:
+    with mock.patch.object(muon, 'zeropower_via_newtonschulz', iterate):
+        for epoch in range(passes):
+            loader.loader.batch_sampler.set_epoch(epoch)
+            for images, labels in loader:
+                logits = model(images.contiguous(memory_format=torch.channels_last), mode='tensor')
+                F.cross_entropy(logits, labels, label_smoothing=cfg.model.head.loss.label_smooth_val).backward()
                 optimizer.step()
-            optimizer.zero_grad()
-            step, pixels = step + 1, pixels + images[:, 0].numel()
-            schedule.step_update(step)
+                optimizer.zero_grad()
+                step, pixels = step + 1, pixels + images[:, 0].numel()
+                schedule.step_update(step)
     return pixels / sizes[-1] ** 2 / plan.dataset_size
