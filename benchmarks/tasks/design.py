@@ -6,7 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 #: Each arm's ``--cfg-options`` beside ``--curriculum et++``; None for no curriculum.
-ARMS: dict[str, dict[str, Any] | None] = {'stock': None, 'et++': {}}
+ARMS: dict[str, dict[str, Any] | None] = {
+    'stock': None,
+    'et++': {},
+    'et++_stride_16': {'default_hooks.param_scheduler.stride': 16},
+    'et++_two_sizes': {'default_hooks.param_scheduler.min_size': 96},
+}
 LABELS = {'stock': 'Stock', 'et++': 'ET++'}
 
 
@@ -19,7 +24,7 @@ class Task:
         unit: The name of its score.
         runs: For each arm, the number of seeds at each budget.
         sweep: The budget of the runs that choose each arm's LR on the validation split, and the first LR.
-        weights: What ``--pretrained`` starts it from.
+        weights: The hub's name of the weights that its backbone starts from.
         metric: The toolbox's name of the score; '' for a linear probe.
         small: Likewise for the score of the smallest objects.
         to_percent: The factor on both.

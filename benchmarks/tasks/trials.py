@@ -14,12 +14,14 @@ import torch
 import torch.nn.functional as F
 from mmengine.config import Config
 from mmengine.runner import Runner
+from safetensors.torch import load_file
 from torchvision.datasets import ImageFolder
 from torchvision.transforms import v2
 
 from mmet.engine.config.flags import Flags
 from mmet.engine.config.prepare import prepare
 from mmet.engine.launch.runner import build_runner
+from mmet.weights.sources import fetch
 
 from .._timing import processor_name
 from ..evidence.rows import Trial
@@ -42,16 +44,19 @@ def run_trial(trial: Trial, root: Path) -> Scores:
     """Train on the data in ``root``, as ``mmet train`` would. Give each call a process of its own."""
     torch.set_num_threads(1)
     task, config = TASKS[trial.study], Path(__file__).with_name('configs') / f'{trial.study}.py'
-    flags: dict[str, Any] = dict(epochs=trial.epochs, lr=trial.lr, seed=trial.seed, pretrained=task.weights)
+    flags: dict[str, Any] = dict(epochs=trial.epochs, lr=trial.lr, seed=trial.seed, amp=True)
     loaders = ['train_dataloader', *['val_dataloader'] * bool(task.metric)]
     options = {f'{loader}.dataset.data_root': str(root) for loader in loaders}
     flags.update(curriculum=None if ARMS[trial.arm] is None else 'et++', cfg_options=options | (ARMS[trial.arm] or {}))
     with tempfile.TemporaryDirectory() as work_dir, redirect_stdout(StringIO()):
         cfg, _ = prepare(Flags(config, work_dir=work_dir, **flags), 'train')
+        if task.weights:
+            _start_from(cfg, task.weights, Path(work_dir, 'backbone.pth'))
         if task.metric:
             _score_on(cfg, root, trial.scored_on)
         start = time.process_time()
         runner = build_runner(cfg)
+        runner.model.to(memory_format=torch.channels_last)  # For every arm: it halves the time of a step in bfloat16.
         validation, runner._val_loop = runner._val_loop, None
         runner.train()
         seconds, runner._val_loop = round(time.process_time() - start, 1), validation
@@ -88,6 +93,12 @@ def linear_probe(runner: Runner, root: Path, scored_on: str) -> float:
 
     optimizer.step(loss)
     return 100 * (head((scored - mean) / std).argmax(1) == truth).float().mean().item()
+
+
+def _start_from(cfg: Config, weights: str, copy: Path) -> None:
+    """Use the toolbox's own loading, which leaves out the stages that the backbone lacks."""
+    torch.save(load_file(fetch(weights).file), copy)
+    cfg.model.backbone.init_cfg = dict(type='Pretrained', checkpoint=str(copy))
 
 
 def _score_on(cfg: Config, root: Path, split: str) -> None:

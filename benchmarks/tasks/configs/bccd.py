@@ -1,4 +1,4 @@
-# ATSS on a ResNet-18, on BCCD at 256x192. Nothing in it is mmet's.
+# ATSS on three stages of a ResNet-18, on BCCD at 256x192. Nothing in it is mmet's.
 default_scope = 'mmdet'
 model = dict(
     type='ATSS',
@@ -9,8 +9,10 @@ model = dict(
         bgr_to_rgb=True,
         pad_size_divisor=32,
     ),
-    backbone=dict(type='ResNet', depth=18, out_indices=(1, 2, 3), norm_eval=False),
-    neck=dict(type='FPN', in_channels=[128, 256, 512], out_channels=64, num_outs=3),
+    backbone=dict(
+        type='ResNet', depth=18, num_stages=3, strides=(1, 2, 2), dilations=(1, 1, 1), out_indices=(1, 2), norm_eval=False
+    ),
+    neck=dict(type='FPN', in_channels=[128, 256], out_channels=64, num_outs=3),
     bbox_head=dict(
         type='ATSSHead',
         num_classes=3,
@@ -53,7 +55,7 @@ val_evaluator = dict(type='CocoMetric', classwise=True)
 val_cfg = dict()
 
 train_cfg = dict(type='EpochBasedTrainLoop', max_epochs=30, val_interval=10**6)
-optim_wrapper = dict(optimizer=dict(type='AdamW', lr=1e-3, weight_decay=0.05), clip_grad=dict(max_norm=10))
+optim_wrapper = dict(optimizer=dict(type='AdamW', lr=1e-3, weight_decay=0.05, fused=True), clip_grad=dict(max_norm=10))
 param_scheduler = [
     dict(type='LinearLR', start_factor=0.01, end=1, convert_to_iter_based=True),
     dict(type='CosineAnnealingLR', begin=1, end=30, convert_to_iter_based=True),

@@ -1,4 +1,4 @@
-# Semantic FPN on a ResNet-18, on CamVid at half its size, in crops of 160. Nothing in it is mmet's.
+# Semantic FPN on three stages of a ResNet-18, on CamVid at half its size, in crops of 128. Nothing in it is mmet's.
 default_scope = 'mmseg'
 classes = ['sky', 'building', 'pole', 'road', 'pavement', 'tree', 'sign', 'fence', 'car', 'pedestrian', 'bicyclist']
 norm = dict(type='BN')
@@ -9,16 +9,16 @@ model = dict(
         mean=[123.675, 116.28, 103.53],
         std=[58.395, 57.12, 57.375],
         bgr_to_rgb=True,
-        size=(160, 160),
+        size=(128, 128),
         seg_pad_val=11,
     ),
-    backbone=dict(type='ResNet', depth=18, norm_cfg=norm),
-    neck=dict(type='FPN', in_channels=[64, 128, 256, 512], out_channels=48, num_outs=4),
+    backbone=dict(type='ResNet', depth=18, num_stages=3, strides=(1, 2, 2), dilations=(1, 1, 1), out_indices=(0, 1, 2)),
+    neck=dict(type='FPN', in_channels=[64, 128, 256], out_channels=48, num_outs=3),
     decode_head=dict(
         type='FPNHead',
-        in_channels=[48] * 4,
-        in_index=[0, 1, 2, 3],
-        feature_strides=[4, 8, 16, 32],
+        in_channels=[48] * 3,
+        in_index=[0, 1, 2],
+        feature_strides=[4, 8, 16],
         channels=32,
         num_classes=11,
         ignore_index=11,
@@ -32,7 +32,7 @@ train_pipeline = [
     dict(type='LoadImageFromFile'),
     dict(type='LoadAnnotations'),
     dict(type='RandomResize', scale=(240, 180), ratio_range=(0.9, 1.5), keep_ratio=True),
-    dict(type='RandomCrop', crop_size=(160, 160)),
+    dict(type='RandomCrop', crop_size=(128, 128)),
     dict(type='RandomFlip', prob=0.5),
     dict(type='PhotoMetricDistortion'),
     dict(type='PackSegInputs'),
@@ -57,7 +57,7 @@ val_evaluator = dict(type='IoUMetric', ignore_index=11)
 val_cfg = dict()
 
 train_cfg = dict(type='IterBasedTrainLoop', max_iters=1000, val_interval=10**6)
-optim_wrapper = dict(optimizer=dict(type='AdamW', lr=1e-3, weight_decay=0.05))
+optim_wrapper = dict(optimizer=dict(type='AdamW', lr=1e-3, weight_decay=0.05, fused=True))
 param_scheduler = [
     dict(type='LinearLR', start_factor=0.01, by_epoch=False, end=30),
     dict(type='PolyLR', power=1.0, by_epoch=False, begin=30, end=1000),

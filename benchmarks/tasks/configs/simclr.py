@@ -19,10 +19,11 @@ model = dict(
     head=dict(type='ContrastiveHead', loss=dict(type='CrossEntropyLoss'), temperature=0.2),
 )
 
+jitter = dict(type='ColorJitter', brightness=0.4, contrast=0.4, saturation=0.4)
 view = [
     dict(type='RandomResizedCrop', scale=96, crop_ratio_range=(0.2, 1.0), backend='pillow'),
     dict(type='RandomFlip', prob=0.5),
-    dict(type='RandomApply', transforms=[dict(type='ColorJitter', brightness=0.4, contrast=0.4, hue=0.1)], prob=0.8),
+    dict(type='RandomApply', transforms=[jitter], prob=0.8),
     dict(type='RandomGrayscale', prob=0.2, keep_channels=True, channel_weights=(0.114, 0.587, 0.2989)),
 ]
 train_pipeline = [
@@ -39,7 +40,7 @@ train_dataloader = dict(
 )
 
 train_cfg = dict(type='EpochBasedTrainLoop', max_epochs=30)
-optim_wrapper = dict(optimizer=dict(type='AdamW', lr=4e-3, weight_decay=0.05))
+optim_wrapper = dict(optimizer=dict(type='AdamW', lr=4e-3, weight_decay=0.05, fused=True))
 param_scheduler = [
     dict(type='LinearLR', start_factor=0.01, end=1.5, convert_to_iter_based=True),
     dict(type='CosineAnnealingLR', begin=1.5, end=30, convert_to_iter_based=True),
