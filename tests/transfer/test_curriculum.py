@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from mmengine.hooks import Hook
+from PIL import Image
 
 from benchmarks.stock_families.drawn_data import write_images
 from benchmarks.stock_families.dry_run import small_config
@@ -128,6 +129,18 @@ def test_a_batch_that_is_padded_back_up_or_an_image_shrunk_alone_is_refused(tool
     cfg = small_config(*SEGMENTER, tmp_path, side=128)
     cfg.train_dataloader.dataset.pipeline.insert(-1, dict(type='mmpretrain.LanczosLowFreqResize'))
     with pytest.raises(SetupError, match='without its targets'):
+        train(cfg)
+
+
+def test_a_size_that_only_the_smallest_images_fail_at_is_refused_before_the_first_step(toolboxes, tmp_path):
+    cfg = small_config('mmdet', 'dino/dino-4scale_r50_8xb2-12e_coco.py', write_images(tmp_path))
+    cfg.model.backbone.update(depth=18, base_channels=8)
+    cfg.model.neck.in_channels, cfg.model.encoder.num_layers, cfg.model.decoder.num_layers = [16, 32, 64], 1, 1
+    cfg.train_dataloader.dataset.pipeline[2:-1] = [dict(type='RandomCrop', crop_size=(224, 224))]
+    for path in (tmp_path / 'images/class0/0.png', tmp_path / 'images/class1/3.png'):  # The others are 120x160.
+        Image.open(path).resize((224, 224)).save(path)
+    # At the first size, those have 85 tokens to choose the 100 queries from, and the two large ones have 193.
+    with pytest.raises(SetupError, match='cannot take size 96 .*out of range.*min_size'):
         train(cfg)
 
 

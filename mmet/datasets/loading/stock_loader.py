@@ -79,10 +79,13 @@ class StockTickets:
         """What makes a ticket's batch, from the dataset that the loader has now."""
         return BatchMaker(self._loader.dataset, self._collate)
 
-    def sample(self, images: int, stage: SampleStage) -> Any:
-        """Load one batch at ``stage`` in this process, from all over the dataset."""
+    def spread(self, images: int) -> np.ndarray:
+        """The indices of so many images from all over the dataset, or of all if it has fewer."""
         length = len(self._loader.dataset)
-        indices = np.linspace(0, length - 1, min(images, length), dtype=np.int64)
+        return np.linspace(0, length - 1, min(images, length), dtype=np.int64)
+
+    def load(self, indices: np.ndarray, stage: SampleStage) -> Any:
+        """Load one batch at ``stage`` in this process. An index gets the same augmentation in every call."""
         return self.maker()[Ticket.of(stage, indices, indices)].open()[1]
 
     def __iter__(self) -> Iterator[Ticket]:

@@ -23,9 +23,11 @@ from mmet.errors import CheckpointError
 
 from .preprocessors import following
 from .small_objects import small_object_warning
-from .trial import InputWatch, check_input, refuse_shrinkers, try_stages
+from .trial import InputWatch, check_input, refuse_shrinkers, smallest_first, try_stages
 
 FORMAT_VERSION = 1
+#: So many samples are searched for small objects and small images before the first step.
+_INSPECTED = 48
 
 
 class StagesHook(Hook):
@@ -62,11 +64,16 @@ class StagesHook(Hook):
         loop, curriculum = runner.train_loop, self.plan.curriculum
         if runner.iter and runner._resume:
             self._check_same_run()
-        load = partial(self._tickets.sample, self._batch_size)
-        try_stages(self._model, curriculum, load, self._in_stage, self._by_ratio)
+        indices, warning = self._tickets.spread(self._batch_size), None
+        if self._by_ratio and len(curriculum.sizes) > 1:
+            many = self._tickets.spread(max(_INSPECTED, self._batch_size))
+            batch = self._tickets.load(many, curriculum.sample_stage(curriculum.final_size))
+            indices = many[smallest_first(batch['inputs'], len(many))[: self._batch_size]]
+            warning = small_object_warning(batch.get('data_samples') or (), curriculum)
+        try_stages(self._model, curriculum, partial(self._tickets.load, indices), self._in_stage, self._by_ratio)
         if runner.rank == 0:
             runner.logger.info(self._plan_text())
-            if self._by_ratio and (warning := small_object_warning(self._tickets.sample, curriculum)):
+            if warning:
                 runner.logger.warning(warning)
         done = runner.iter - runner.epoch * len(runner.train_dataloader) if self.is_by_epoch else runner.iter
         self._tickets.start(from_first_rank(lambda: runner.seed), runner.rank, skip=max(done, 0))

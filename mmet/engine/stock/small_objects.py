@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from mmet.core.curriculum import Curriculum, SampleStage
+from mmet.core.curriculum import Curriculum
 
 # The finest feature map of most detectors has one cell for so many pixels.
 _LEAST_SIDE = 8
-_MOST_LOST, _IMAGES, _IGNORED = 0.1, 48, 255
+_MOST_LOST, _IGNORED = 0.1, 255
 
 
-def small_object_warning(load: Callable[[int, SampleStage], Any], curriculum: Curriculum) -> str | None:
+def small_object_warning(samples: Sequence[Any], curriculum: Curriculum) -> str | None:
     """Say so if over a tenth of the objects in some full-size training samples vanish at the first size.
 
     An object's side is the square root of its area. In a semantic mask, all pixels of one class are one object.
     """
     first, final = curriculum.sizes[0], curriculum.final_size
-    if first == final:
-        return None
-    samples = load(_IMAGES, curriculum.sample_stage(final)).get('data_samples') or ()
     sides = np.sqrt([area for sample in samples for area in _areas(sample) if area > 0])
     if not len(sides):
         return None

@@ -69,6 +69,13 @@ def try_stages(
             _check_shrunk(watch.largest, full, stage)
 
 
+def smallest_first(inputs: Any, images: int) -> list[int]:
+    """The places in a batch, by the pixels of their images. A size that fails on any image fails on the smallest."""
+    if not all(getattr(image, 'ndim', 0) == 3 for image in inputs):  # Views are stacked, and so have one size each.
+        return list(range(images))
+    return sorted(range(images), key=lambda place: inputs[place].numel())
+
+
 def check_input(shape: tuple[int, ...] | None, stage: SampleStage) -> None:
     """Refuse images that the pipeline has not brought to the stage's size."""
     if shape is not None:
