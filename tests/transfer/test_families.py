@@ -61,6 +61,7 @@ def check_trains(result):
     ('toolbox', 'config', 'cause'),
     [
         ('mmpretrain', 'beit/beit_beit-base-p16_8xb256-amp-coslr-300e_in1k.py', 'frozen tokenizer'),
+        ('mmpretrain', 'spark/spark_sparse-resnet50_8xb512-amp-coslr-800e_in1k.py', 'fixed grid of patches'),
         ('mmdet', 'soft_teacher/soft-teacher_faster-rcnn_r50-caffe_fpn_180k_semi-0.1-coco.py', 'several branches'),
         ('mmdet', 'ssd/ssd300_coco.py', 'SSDNeck cannot take size'),
     ],

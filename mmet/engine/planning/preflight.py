@@ -19,6 +19,8 @@ from .flops import measure_macs, untouched
 
 # Measured FLOPs this many times the planned cost count as falling well short.
 _SHORTFALL = 1.25
+#: MMPretrain's models that hide patches of the image.
+_MASKING = {'MAE', 'MILAN', 'MaskFeat', 'MixMIM', 'SimMIM', 'SparK', 'iTPN'}
 
 
 def check_stride(model: nn.Module, curriculum: Curriculum, stride: int | None) -> None:
@@ -126,6 +128,8 @@ def refusing(model: nn.Module, size: int, where: str = 'train_cfg') -> Iterator[
             advice = f'Set model.backbone.type={ADAPTIVE_BACKBONES[name]}.'
         elif any(getattr(module, 'dynamic_img_size', None) is False for module in model.modules()):
             advice = 'Set model.backbone.dynamic_img_size=True.'
+        elif any(kind.__name__ in _MASKING for kind in type(model).__mro__):
+            advice = 'It masks a fixed grid of patches, and so takes one size only. Train without a curriculum.'
         name = _culprit(model, error)
         reason = ' '.join(str(error).split()).rstrip('.')
         raise SetupError(f'{name} cannot take size {size} ({type(error).__name__}: {reason}). {advice}') from error
