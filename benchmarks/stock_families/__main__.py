@@ -1,9 +1,8 @@
 """Train the smallest config of each family in MMPretrain, MMSegmentation and MMDetection under `--curriculum et++`.
 
-Each takes a few steps at batch 2, on drawn images and random weights, and if it can at reduced sizes.
- Rows are saved as they come, so a second call
-goes on where the first stopped. A config that does not train is tried again at full size alone, which tells a refusal
-by mmet from a config that needs other data, another package or a GPU.
+Each takes a few steps at batch 2, on drawn images and random weights, and if it can at reduced sizes. Rows are saved as
+they come, so a second call goes on where the first stopped. A config that does not train is tried again at full size
+alone, which tells a refusal by mmet from a config that needs other data, another package or a GPU.
 """
 
 from __future__ import annotations
@@ -25,11 +24,13 @@ from unittest import mock
 from mmet.files import atomic_write
 
 from .._curves import markdown_table
+from .._timing import level_the_heap
 from .catalogue import TOOLBOXES, families_of, smallest_config
 from .dry_run import dry_run
 
 FORMAT_VERSION = 2
 OUTCOMES = ('trains', 'refused', 'does not run here', 'failed')
+_AT_ANY_SIZE = '^--curriculum|mmet cannot|install|not found|needs `|finite|downloads no|No such file'
 
 
 def run_apart(toolbox: str, config: str, curriculum: str, side: int = 256) -> dict[str, Any]:
@@ -43,16 +44,15 @@ def run_apart(toolbox: str, config: str, curriculum: str, side: int = 256) -> di
 
 def try_family(toolbox: str, config: str) -> dict[str, Any]:
     """The row of one config."""
-    for side in (256, *[10**6] * (toolbox != 'mmpretrain')):  # A model may need the sizes that its config has.
+    for side in (256,) if toolbox == 'mmpretrain' else (128, 256, 512, 10**6):  # A model may need its config's sizes.
         result = run_apart(toolbox, config, 'et++', side)
-        if result['outcome'] == 'trains' or result['note'].startswith(('--curriculum', "MMPretrain's MAEViT")):
+        if result['outcome'] == 'trains' or re.search(_AT_ANY_SIZE, result['note']):
             break
+    if result['outcome'] != 'trains' and not result['note'].startswith(('--curriculum', "MMPretrain's MAEViT")):
         control = run_apart(toolbox, config, 'baseline', side)
         if control['outcome'] != 'trains' and not re.search('final_size|mmet cannot', control['note']):
             result.update(outcome='does not run here', note=control['note'])
-            if re.search('install|not found|needs `|finite', control['note']):
-                break
-    result['note'] = re.sub(r'(?<![\w.])/\S*/', '', ' '.join(result['note'].split()))[:240]  # Without folders.
+    result['note'] = re.sub(r'(?<![\w.])/\S*/', '', ' '.join(result['note'].split()))[:320]  # Without folders.
     return dict(toolbox=toolbox, **result, format_version=FORMAT_VERSION)
 
 
@@ -86,6 +86,8 @@ def main() -> None:
     # A Runner takes longer to ask the compilers for their versions, and to prettify its config, than for these steps.
     mock.patch('mmengine.runner.runner.collect_env', dict).start()
     mock.patch('mmengine.config.config.FormatCode', lambda text, **_: (text, False), create=True).start()
+    mock.patch('torch.hub.download_url_to_file', side_effect=OSError('the survey downloads no weights')).start()
+    level_the_heap()
     for key in known:
         if (key[1] in args.families if args.families else key not in rows) and (config := smallest_config(*key)):
             rows[key] = row = try_family(key[0], config)

@@ -57,13 +57,18 @@ def small_config(toolbox: str, name: str, root: Path, side: int = 256) -> Config
     for split in ('val', 'test'):
         cfg[f'{split}_dataloader'] = cfg[f'{split}_evaluator'] = cfg[f'{split}_cfg'] = None
     for node in list(dicts_in(cfg.model)):
-        if type_name(node.get('init_cfg')) == 'Pretrained':
+        if isinstance(node.get('init_cfg'), dict) and 'checkpoint' in node['init_cfg']:
             node['init_cfg'] = None
         node.update({'num': min(node['num'], 16)} if type_name(node).endswith('Sampler') and 'num' in node else {})
-        # MMSegmentation's class weights fail on the ignored label, which padding has.
-        node.update({key: None for key in ('pretrained', *['class_weight'] * (toolbox == 'mmseg')) if key in node})
+        node.update({'num_queries': min(node['num_queries'], 100)} if 'num_queries' in node else {})
+        node.update({'pretrained': None} if 'pretrained' in node else {})
+        node.update({'norm_eval': False} if 'norm_eval' in node else {})  # Random weights overflow under frozen norms.
+        # The class weights of MMSegmentation's own losses fail on the ignored label, which padding has.
+        if toolbox == 'mmseg' and 'class_weight' in node and not node.get('type', '').startswith('mmdet.'):
+            node['class_weight'] = None
     cfg.merge_from_dict({'work_dir': str(root / 'run'), 'log_level': 'ERROR', 'randomness.seed': 0, 'load_from': None})
     cfg.default_hooks.checkpoint = None
+    cfg.custom_hooks = [hook for hook in cfg.get('custom_hooks') or () if type_name(hook) != 'NumClassCheckHook']
     while needs_ratio(cfg) and _short_side(cfg) >= 1.5 * side:
         for node in dicts_in([loader, preprocessor_of(cfg)]):
             node.update({key: _halved(node[key]) for key in (*SIZE_KEYS, 'border', 'random_size_range') if key in node})
@@ -78,6 +83,7 @@ def dry_run(toolbox: str, name: str, curriculum: str = 'et++', side: int = 256, 
             cfg = small_config(toolbox, name, write_images(Path(folder)), side)
             cfg.merge_from_dict(options or {})
             cfg.optim_wrapper.pop('accumulative_counts', None)
+            cfg.optim_wrapper.optimizer.lr /= 100  # So few steps have no warm-up, and random weights would diverge.
             add_curriculum(cfg, curriculum, dict(max_epochs=1 if curriculum == 'et++' else 0.5))
             runner = build_runner(cfg)
             runner.register_hook(recorder)
