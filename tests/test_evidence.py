@@ -77,7 +77,8 @@ def test_the_manual_shows_the_committed_rows(name):
 
 
 @pytest.mark.parametrize(
-    ('number', 'name', 'epochs'), [(0, 'scenes', 6), (1, 'swin', 8), (2, 'tiny', 20), (3, 'imagenette', 8)]
+    ('number', 'name', 'epochs'),
+    [(0, 'scenes', 6), (1, 'swin', 8), (2, 'tiny', 20), (3, 'imagenette', 8), (4, 'imagenette', 40)],
 )
 def test_the_command_of_a_headline_row_has_the_settings_of_its_runs(tmp_path, monkeypatch, number, name, epochs):
     command = re.findall(r'`mmet train (custom/[^`]*--data-root[^`]*)`', (DOCS / 'evidence.md').read_text('utf-8'))[
