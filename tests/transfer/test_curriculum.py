@@ -169,6 +169,20 @@ def test_a_plan_costs_two_thirds_of_the_config(toolboxes, capsys, config, images
     assert plan['compute_speedup'] == pytest.approx(1.5, rel=0.03)
 
 
+@pytest.mark.parametrize(
+    ('toolbox', 'config', 'curriculum', 'told'),
+    [
+        (*SEGMENTER, 'et++', True),
+        (*YOLOX, 'et++', True),
+        (*YOLOX, 'baseline', False),
+        ('mmpretrain', 'simclr/simclr_resnet50_16xb256-coslr-200e_in1k.py', 'et++', False),
+    ],
+)
+def test_the_flag_says_which_tasks_have_gained_nothing(toolboxes, tmp_path, toolbox, config, curriculum, told):
+    changes = add_curriculum(small_config(toolbox, config, tmp_path), curriculum)
+    assert any('Do not count on a gain' in change for change in changes) == told
+
+
 def test_yoloxs_switch_keeps_its_place_on_the_lr_curve(toolboxes):
     cfg = load_config('mmdet::yolox/yolox_s_8xb8-300e_coco.py', curriculum='et++')
     assert cfg.custom_hooks[0].num_last_epochs == 10  # 5% of 200 equivalent epochs, all at full size.

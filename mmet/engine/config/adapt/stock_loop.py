@@ -10,7 +10,15 @@ from typing import Any
 
 from mmengine.config import Config
 
-from mmet.config_tree import dicts_in, find_parts, hook_curriculum, needs_ratio, preprocessor_of, type_name
+from mmet.config_tree import (
+    dicts_in,
+    find_parts,
+    hook_curriculum,
+    is_pretraining,
+    needs_ratio,
+    preprocessor_of,
+    type_name,
+)
 from mmet.core.curriculum.checks import positive_number
 from mmet.core.curriculum.plan import compute_share, step_share
 from mmet.core.curriculum.presets import PAPER_STRIDE
@@ -24,6 +32,10 @@ _OF_THE_HOOK = {field.name for field in fields(StockSettings)} | {'early_large_b
 #: The arguments, in order of preference, with which a transform of any toolbox gives the size of its output.
 SIZE_KEYS = ('crop_size', 'size', 'scale', 'scales', 'img_scale', 'input_size')
 _LEAST_SIDE = 16  # A pair of smaller numbers is a range of ratios.
+_NO_GAIN = (
+    'Do not count on a gain: in our CPU runs, a segmenter and a detector reached their scores no sooner than without '
+    'the curriculum, and scored less on two thirds of the compute. No GPU run has been made. See docs/other-tasks.md.'
+)
 
 
 def keeps_its_loop(cfg: Config) -> bool:
@@ -52,6 +64,8 @@ def use_curriculum_hook(cfg: Config, name: str, options: Mapping[str, Any]) -> I
         )
     sizes = ', '.join('{}x{}'.format(*curriculum.shape(stage.size)) for stage in curriculum.stages)
     yield f'{_HOOK} runs {name!r} in the loop of the config. Images, with their targets, go through about {sizes}.'
+    if name != 'baseline' and not is_pretraining(cfg):
+        yield _NO_GAIN
     if not had_one:
         key, written = loop_length(cfg)
         length = max(round(written * (BUDGET_SHARE if name == 'et++' else 1) / compute_share(curriculum)), 1)
