@@ -35,13 +35,16 @@ def test_each_kind_of_arm_spends_its_budget_and_scores_its_own_images(tmp_path, 
     assert result.scored_images == (6 if scored_on == 'val' else pytest.approx(0.2 * 192, abs=12))
 
 
-def test_rows_come_back_and_another_processor_gives_its_scores_but_not_its_times(tmp_path):
+def test_rows_come_back_and_another_processor_has_its_times_converted(tmp_path):
     rows = Rows(tmp_path / 'rows.csv')
     for arm, epochs, seed, top1, seconds, processor in [
-        ('baseline', 48, 0, 80, 600, 'Another CPU'),
+        ('baseline', 48, 0, 80, 600, 'A third CPU'),
+        ('timm', 4, 0, 75, 300, 'Another CPU'),
         ('et++_muon', 4, 0, 81, 40, 'A CPU, "fast"'),
-        ('et++_muon', 4, 1, 83, 50, 'A CPU, "fast"'),
-        ('et++', 16, 0, 70, 900, 'Another CPU'),
+        ('et++_muon', 4, 1, 83, 40, 'A CPU, "fast"'),
+        ('et++_muon', 6, 0, 84, 120, 'Another CPU'),
+        ('et++', 16, 0, 70, 1600, 'Another CPU'),
+        ('et++', 8, 0, 60, 100, 'A CPU, "fast"'),
         ('et++', 16, 1, 72, 200, 'A CPU, "fast"'),
     ]:
         rows.add(Trial('scenes', arm, 'val', epochs, 0.004, seed), Result(top1, 1600, epochs, seconds, processor))
@@ -49,7 +52,9 @@ def test_rows_come_back_and_another_processor_gives_its_scores_but_not_its_times
     assert again == rows
     text = table.format_study('scenes', again)
     assert 'on 1,600 images is 1.0 points' in text and '| 48 | 1 | 80.0 |  |' in text
-    assert '| 4 | 2 | 82.0 ± 1.4 | 45 ± 7 |' in text and '| 16 | 2 | 71.0 ± 1.4 | 200 |' in text
+    assert '| 4 | 2 | 82.0 ± 1.4 | 40 ± 0 |' in text and '| 16 | 2 | 71.0 ± 1.4 | 200 |' in text
+    # The other CPU takes twice as long for an epoch of one arm and eight times for the other: four times in the mean.
+    assert '| 6 | 1 | 84.0 | ≈ 30 |' in text and '| 4 | 1 | 75.0 | ≈ 75 |' in text
     table.draw(again, tmp_path / 'plot.png')
     assert (tmp_path / 'plot.png').read_bytes().startswith(b'\x89PNG')
 
@@ -105,7 +110,7 @@ def test_the_readme_shows_the_committed_rows(row, name, epochs):
     rows, cells = Rows(DOCS / 'evidence.csv'), []
     for arm, budget in zip(('stock', 'timm_muon', 'et++_muon'), epochs):
         points = [point for point in table.curve(name, arm, rows) if point.epochs == budget]
-        cells += [f'{fmean(p.scores):.1f}% in {fmean(p.seconds):,.0f} s' for p in points] or ['not run']
+        cells += [f'{fmean(p.scores("top1")):.1f}% in {fmean(p.seconds):,.0f} s' for p in points] or ['not run']
     assert ' | '.join(cells) in re.findall(r'^\|.*% in .*', (REPO / 'README.md').read_text('utf-8'), flags=re.M)[row]
 
 

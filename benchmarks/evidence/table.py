@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from pathlib import Path
 from statistics import fmean, mode
-from typing import NamedTuple
 
-from .._curves import Curve, Panel, draw_panels, markdown_table
-from .._timing import mean_and_spread
+from .._curves import Panel, draw_panels, markdown_table
 from .design import ARMS, STUDIES
-from .rows import Rows
+from .points import Point, as_curves, points_of
+from .rows import Result, Rows, Trial
 
 _COLOURS = {
     'stock': 'black',
@@ -21,29 +20,15 @@ _COLOURS = {
 }
 
 
-class Point(NamedTuple):
-    """The seeds of one arm at one budget: all their scores, and the times of those on the study's processor."""
-
-    epochs: float
-    lr: float
-    scores: list[float]
-    seconds: list[float]
-
-
 def processor_of(name: str, rows: Rows) -> str:
-    """The processor whose times a study shows, since those of two cannot be compared: that of most plotted runs."""
-    plotted = [run for arm in _COLOURS for run in rows.of(name, arm, 'val').values()]
-    return mode(run.processor for run in plotted or rows.of(name).values())
+    """The processor whose times a study shows: that of most plotted runs."""
+    plotted = {trial: run for trial, run in _scored(name, rows).items() if trial.arm in _COLOURS} or rows.of(name)
+    return mode(run.processor for run in plotted.values())
 
 
 def curve(name: str, arm: str, rows: Rows) -> list[Point]:
     """An arm's points, shortest first."""
-    points = []
-    for epochs, lr in sorted({(trial.epochs, trial.lr) for trial in rows.of(name, arm, 'val')}):
-        runs = rows.of(name, arm, 'val', epochs, lr).values()
-        seconds = [run.cpu_seconds for run in runs if run.processor == processor_of(name, rows)]
-        points.append(Point(epochs, lr, [run.top1 for run in runs], seconds))
-    return points
+    return points_of(arm, _scored(name, rows), processor_of(name, rows))
 
 
 def format_study(name: str, rows: Rows) -> str:
@@ -58,8 +43,7 @@ def format_study(name: str, rows: Rows) -> str:
     for arm in study.runs:
         for number, point in enumerate(curve(name, arm, rows)):
             first = ('', '') if number else (ARMS[arm].label, f'{point.lr:g}')
-            figures = mean_and_spread(point.scores), mean_and_spread(point.seconds, 0)
-            runs.append([*first, f'{point.epochs:g}', str(len(point.scores)), *figures])
+            runs.append([*first, *point.cells('top1')])
     lines += [markdown_table(['arm', 'LR', 'epochs', 'seeds', 'top-1 (%)', 'CPU (s)'], runs)]
     sweeps = {arm: {t.lr: r.top1 for t, r in rows.of(name, arm, 'held_out').items()} for arm in study.sweeps}
     rates = sorted({lr for sweep in sweeps.values() for lr in sweep})
@@ -73,14 +57,15 @@ def draw(rows: Rows, path: Path) -> None:
     """Plot accuracy against time, for each study that has two ways to compare."""
     panels = []
     for name, study in STUDIES.items():
-        timed = {arm: [point for point in curve(name, arm, rows) if point.seconds] for arm in _COLOURS}
-        curves = [
-            Curve(ARMS[arm].label, _COLOURS[arm], [p.seconds for p in points], [p.scores for p in points])
-            for arm, points in timed.items()
-            if points
-        ]
+        curves = []
+        for arm, colour in _COLOURS.items():
+            curves += as_curves(ARMS[arm].label, colour, curve(name, arm, rows), 'top1')
         runs = rows.of(name, study.reference[0], 'val', study.reference[1]).values()
         level = (f'The baseline of {study.reference[1]:g} epochs', fmean(run.top1 for run in runs)) if runs else None
         level = ('The record for 5 epochs', study.record) if study.record else level
         panels += [Panel(study.title, 'top-1 (%)', curves, level)] * (len(curves) > 1)
     draw_panels(panels, path)
+
+
+def _scored(name: str, rows: Rows) -> dict[Trial, Result]:
+    return {trial: run for trial, run in rows.of(name).items() if trial.scored_on == 'val'}

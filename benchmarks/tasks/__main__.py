@@ -17,7 +17,7 @@ from .._sweep import best_lr
 from .._timing import level_the_heap
 from ..evidence.rows import Trial
 from .design import TASKS
-from .table import ScoreRows, draw, format_task
+from .table import ScoreRows, draw, format_task, format_tuning
 from .trials import Scores, run_trial
 
 
@@ -35,6 +35,8 @@ def complete(name: str, rows: ScoreRows, root: Path, longest: float) -> None:
     def lr_of(arm: str) -> float:
         return best_lr(lambda lr: result(Trial(name, arm, 'val', task.sweep[0], lr, 0)).score, task.sweep[1])[0]
 
+    for arm in task.variants:
+        result(Trial(name, arm, 'val', task.sweep[0], lr_of('et++'), 0))
     runs = [
         (seed, epochs, arm) for arm in task.runs for epochs, seeds in task.runs[arm].items() for seed in range(seeds)
     ]
@@ -56,7 +58,7 @@ def main() -> None:
     for name in TASKS:
         if root := getattr(args, name):
             complete(name, rows, root.resolve(), args.longest)
-        print(format_task(name, rows), end='\n\n')
+        print(format_task(name, rows), format_tuning(name, rows), sep='\n\n', end='\n\n')
     draw(rows, args.plot)
 
 

@@ -10,9 +10,16 @@ ARMS: dict[str, dict[str, Any] | None] = {
     'stock': None,
     'et++': {},
     'et++_stride_16': {'default_hooks.param_scheduler.stride': 16},
-    'et++_two_sizes': {'default_hooks.param_scheduler.min_size': 96},
+    'et++_from_96': {'default_hooks.param_scheduler.min_size': 96},
+    'et++_from_128': {'default_hooks.param_scheduler.min_size': 128},
 }
-LABELS = {'stock': 'Stock', 'et++': 'ET++'}
+LABELS = {
+    'stock': 'Stock',
+    'et++': 'ET++',
+    'et++_stride_16': 'ET++, `stride=16`',
+    'et++_from_96': 'ET++, `min_size=96`',
+    'et++_from_128': 'ET++, `min_size=128`',
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,7 @@ class Task:
         unit: The name of its score.
         runs: For each arm, the number of seeds at each budget.
         sweep: The budget of the runs that choose each arm's LR on the validation split, and the first LR.
+        variants: The other arms that are tried on the validation split, with the budget and the best LR of ET++.
         weights: The hub's name of the weights that its backbone starts from.
         metric: The toolbox's name of the score; '' for a linear probe.
         small: Likewise for the score of the smallest objects.
@@ -34,6 +42,7 @@ class Task:
     unit: str
     runs: dict[str, dict[float, int]]
     sweep: tuple[float, float]
+    variants: tuple[str, ...] = ()
     weights: str | None = None
     metric: str = ''
     small: str = ''
@@ -45,20 +54,22 @@ TASKS = {
     'camvid': Task(
         'Segmentation on CamVid',
         'mIoU',
-        {'stock': {20: 1, 40: 1, 80: 2, 160: 2}, 'et++': {20: 1, 40: 1, 80: 2}},
-        sweep=(8, 0.002),
+        {'stock': {25: 2, 50: 1, 100: 1, 200: 1}, 'et++': {25: 2, 50: 1, 100: 1}},
+        sweep=(6, 0.002),
+        variants=('et++_stride_16', 'et++_from_96'),
         weights=_RESNET,
         metric='mIoU',
     ),
     'bccd': Task(
         'Detection on BCCD',
         'box AP',
-        {'stock': {6: 1, 12: 1, 24: 2, 48: 2}, 'et++': {6: 1, 12: 2, 24: 2}},
-        sweep=(6, 0.002),
+        {'stock': {12: 1, 24: 2, 48: 1}, 'et++': {8: 1, 16: 2, 32: 1}},
+        sweep=(4, 0.002),
+        variants=('et++_from_128',),
         weights=_RESNET,
         metric='coco/bbox_mAP',
         small='coco/Platelets_precision',
         to_percent=100,
     ),
-    'simclr': Task('SimCLR on the scenes', 'linear probe', {'stock': {9: 2}, 'et++': {6: 2}}, sweep=(2, 0.004)),
+    'simclr': Task('SimCLR on the scenes', 'linear probe', {'stock': {9: 2}, 'et++': {6: 2}}, sweep=(1, 0.004)),
 }

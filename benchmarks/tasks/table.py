@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from pathlib import Path
+from statistics import mode
 
-from .._curves import Curve, Panel, draw_panels, markdown_table
-from .._timing import mean_and_spread
+from .._curves import Panel, draw_panels, markdown_table
+from ..evidence.points import Point, as_curves, points_of
 from ..evidence.rows import Rows
 from .design import LABELS, TASKS
 from .trials import Scores
@@ -17,10 +18,10 @@ class ScoreRows(Rows):
     result_kind = Scores
 
 
-def points(name: str, arm: str, rows: Rows) -> dict[tuple[float, float], list[Scores]]:
-    """By budget and LR, shortest first, the seeds of an arm on the test split."""
-    keys = sorted({(trial.epochs, trial.lr) for trial in rows.of(name, arm, 'test')})
-    return {key: list(rows.of(name, arm, 'test', *key).values()) for key in keys}
+def curve(name: str, arm: str, rows: Rows) -> list[Point]:
+    """An arm's points on the test split, with the times of the processor that made most of the task's runs there."""
+    tested = {trial: run for trial, run in rows.of(name).items() if trial.scored_on == 'test'}
+    return points_of(arm, tested, mode(run.processor for run in tested.values())) if tested else []
 
 
 def format_task(name: str, rows: Rows) -> str:
@@ -28,12 +29,19 @@ def format_task(name: str, rows: Rows) -> str:
     task, lines = TASKS[name], []
     columns = ['score', *['small_objects'] * bool(task.small)]
     for arm in task.runs:
-        for (epochs, lr), runs in points(name, arm, rows).items():
-            scores = [mean_and_spread([getattr(run, column) for run in runs]) for column in columns]
-            seconds = mean_and_spread([run.cpu_seconds for run in runs], 0)
-            lines.append([LABELS[arm], f'{lr:g}', f'{epochs:g}', str(len(runs)), *scores, seconds])
+        lines += [[LABELS[arm], f'{point.lr:g}', *point.cells(*columns)] for point in curve(name, arm, rows)]
     head = ['arm', 'LR', 'epochs', 'seeds', task.unit, *['AP of the platelets'] * bool(task.small), 'CPU (s)']
     return markdown_table(head, lines)
+
+
+def format_tuning(name: str, rows: Rows) -> str:
+    """A task's scores on the validation split, by arm and LR."""
+    task = TASKS[name]
+    tried = {arm: rows.of(name, arm, 'val').items() for arm in (*task.runs, *task.variants)}
+    scores = {arm: {trial.lr: f'{run.score:.1f}' for trial, run in runs} for arm, runs in tried.items()}
+    rates = sorted({lr for by_lr in scores.values() for lr in by_lr})
+    lines = [[LABELS[arm], *(by_lr.get(lr, '') for lr in rates)] for arm, by_lr in scores.items()]
+    return markdown_table([f'{task.unit} on the validation split, at LR', *(f'{lr:g}' for lr in rates)], lines)
 
 
 def draw(rows: Rows, path: Path) -> None:
@@ -42,10 +50,7 @@ def draw(rows: Rows, path: Path) -> None:
     for name, task in TASKS.items():
         curves = []
         for arm, colour in zip(task.runs, ('black', 'tab:blue')):
-            seeds = points(name, arm, rows).values()
-            times, scores = (
-                [[getattr(run, key) for run in runs] for runs in seeds] for key in ('cpu_seconds', 'score')
-            )
-            curves += [Curve(LABELS[arm], colour, times, scores)] * (len(seeds) > 1)
+            points = curve(name, arm, rows)
+            curves += as_curves(LABELS[arm], colour, points, 'score') * (len(points) > 1)
         panels += [Panel(task.title, f'{task.unit} (%)', curves)] * bool(curves)
     draw_panels(panels, path)

@@ -10,7 +10,13 @@ model = dict(
         pad_size_divisor=32,
     ),
     backbone=dict(
-        type='ResNet', depth=18, num_stages=3, strides=(1, 2, 2), dilations=(1, 1, 1), out_indices=(1, 2), norm_eval=False
+        type='ResNet',
+        depth=18,
+        num_stages=3,
+        strides=(1, 2, 2),
+        dilations=(1, 1, 1),
+        out_indices=(1, 2),
+        norm_eval=False,
     ),
     neck=dict(type='FPN', in_channels=[128, 256], out_channels=64, num_outs=3),
     bbox_head=dict(
