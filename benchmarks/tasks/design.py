@@ -63,7 +63,7 @@ TASKS = {
     'bccd': Task(
         'Detection on BCCD',
         'box AP',
-        {'stock': {12: 1, 24: 2, 48: 1}, 'et++': {8: 1, 16: 2, 32: 1}},
+        {'stock': {12: 1, 24: 2, 48: 2}, 'et++': {8: 1, 16: 2, 32: 2}},
         sweep=(4, 0.002),
         variants=('et++_from_128',),
         weights=_RESNET,
