@@ -29,6 +29,7 @@ from .finetune.splits import make_split
 
 FORMAT_VERSION = 1
 _WEIGHTS = dict(resnet18='timm/resnet18.a1_in1k', dinov2='facebook/dinov2-small')
+_FULL_SIZE = ('resnet50_224px', 'convnext_t_224px', 'swin_t_224px')
 _OWN = 'own'
 
 
@@ -60,20 +61,22 @@ def run(study: str, epochs: float, lr: str, seed: int, data: Path) -> dict[str, 
         if study in _WEIGHTS:
             root = make_split(data / 'trashnet', Path(folder, 'data'), None, tuning=True)
             flags.update(config='custom/pretrained.py', pretrained=_WEIGHTS[study], size=112, data_root=root)
+        elif study in _FULL_SIZE:
+            config = f'custom/{study}{"_muon" * (lr != _OWN)}.py'
+            flags.update(config=config, data_root=data / 'trashnet' / 'train', val_split=HELD_OUT)
         else:
             root = data / 'scenes' / 'train'
             flags.update(config='custom/resnet_112px.py', size=64, data_root=root, val_split=HELD_OUT)
         start = time.process_time()
-        mmet.train(
-            epochs=epochs, seed=seed, amp=study in _WEIGHTS, work_dir=Path(folder, 'run'), cfg_options=options, **flags
-        )
+        flags.update(amp=study != 'scratch', work_dir=Path(folder, 'run'), cfg_options=options)
+        mmet.train(epochs=epochs, seed=seed, **flags)
     return dict(LastScores.scores, cpu_seconds=round(time.process_time() - start))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog='python -m benchmarks.muon_lr', description=__doc__)
     parser.add_argument('data', type=Path, metavar='DATA')
-    parser.add_argument('study', choices=[*_WEIGHTS, 'scratch'], help='the weights to start from')
+    parser.add_argument('study', choices=[*_WEIGHTS, 'scratch', *_FULL_SIZE], help='the weights or the model')
     parser.add_argument('--epochs', type=float, required=True)
     parser.add_argument('--lr', nargs='+', required=True, help=f"Muon's LRs, or '{_OWN}' for the config's optimizer")
     parser.add_argument('--seed', type=int, default=0)

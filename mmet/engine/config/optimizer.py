@@ -19,7 +19,6 @@ from mmet.weights.reading import backbone_state, find_weights, read_checkpoint
 
 from .budget import world_size_of
 from .lr import configured_lr, set_lr
-from .preprocessing import WARNING
 from .pretrained import pretrained_of
 
 OPTIMIZERS = ('muon',)
@@ -31,8 +30,9 @@ _LR, _BATCH, _WEIGHT_DECAY = 4e-3, 4096, 0.05
 # Muon takes AdamW's LR for a run of this many epochs, and more for a shorter one, by the square root.
 _LONG_RUN, _MOST_FACTOR = 300, 4
 _STEPS_AN_EPOCH = 300  # For a loop that counts iterations.
-# Muon's step does not grow with the weights, so pretrained ones with a smaller RMS than this take a lower LR.
-_FULL_RMS = 0.2
+# Muon's step does not grow with the weights. Pretrained ones take AdamW's LR at the first RMS, and in proportion up
+# to the second, which is about the largest that has been tried.
+_UNIT_RMS, _MOST_RMS = 0.04, 0.2
 _ASSUMED_RMS = 0.02  # That of the usual initialisation of a transformer, and the low end of pretrained weights.
 _SMALL_BATCH = 256  # Above it, a step's fixed cost matters little, and larger batches have not been tried.
 
@@ -65,7 +65,7 @@ def use_optimizer(cfg: Config, name: str, epochs: float | None = None, loads_wei
         if decay != old.get('weight_decay', decay + 1):
             yield f"The weight decay is {decay:g}. It is decoupled, so {kind}'s does not carry over."
         if pretrained:
-            yield f'{WARNING}On pretrained weights, Muon was slower than AdamW in our trials, and no more accurate.'
+            yield 'On pretrained weights, Muon took up to twice as long as LAMB in our trials, for 0 to 3 points more.'
         elif _gains_from_early_large_batch(cfg):
             cfg.train_cfg['early_large_batch'] = True
             yield 'Stages of small images take larger batches, if they are long enough (train_cfg.early_large_batch).'
@@ -84,8 +84,8 @@ def _choose_lr(cfg: Config, kind: str, epochs: float | None, pretrained: bool) -
         if pretrained:
             rms = _rms_of_first_weights(cfg)
             found = f'whose RMS is {rms:.2g}' if rms else f'that mmet did not read, at an assumed RMS of {_ASSUMED_RMS}'
-            share = min((rms or _ASSUMED_RMS) / _FULL_RMS, 1)
-            return _rounded(lr * share), f'it suits a batch of {batch:g} and pretrained weights {found}'
+            scale = min(rms or _ASSUMED_RMS, _MOST_RMS) / _UNIT_RMS
+            return _rounded(lr * scale), f'it suits a batch of {batch:g} and pretrained weights {found}'
         lr = _rounded(lr)
         base = f'the {lr:g} that suits AdamW at a batch of {batch:g}'
     if pretrained:

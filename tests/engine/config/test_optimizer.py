@@ -1,6 +1,7 @@
 """``--optimizer muon`` on shipped and stock configs."""
 
 import copy
+import csv
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from mmet.engine.config.lr import configured_lr, set_lr
 from mmet.engine.config.optimizer import use_optimizer
 from mmet.engine.planning.settings import build_model
 from mmet.errors import SetupError
+from tests.commands import REPO
 from tests.engine.stock_configs import shipped, stock
 from tests.models.tiny import tiny_config
 
@@ -69,7 +71,7 @@ def test_each_parameter_keeps_its_decay_and_its_share_of_the_lr(name):
 def test_the_lr_goes_by_what_the_flags_will_make_of_the_run(arguments, lr):
     cfg = shipped('custom/swin_112px.py')
     said = ' '.join(use_optimizer(cfg, 'muon', **arguments))
-    assert configured_lr(cfg) == lr and ('Warning: On pretrained' in said) == ('loads_weights' in arguments)
+    assert configured_lr(cfg) == lr and ('On pretrained' in said) == ('loads_weights' in arguments)
 
 
 def saved_weights(path, rms):
@@ -81,7 +83,7 @@ def saved_weights(path, rms):
     return str(path)
 
 
-@pytest.mark.parametrize(('rms', 'lr'), [(0.25, 3.5e-4), (0.08, 1.4e-4), (0.016, 2.8e-5)])
+@pytest.mark.parametrize(('rms', 'lr'), [(0.25, 1.8e-3), (0.08, 7.1e-4), (0.016, 1.4e-4)])
 @pytest.mark.parametrize('key', ['custom_hooks', 'model__backbone__init_cfg'])
 def test_without_an_adam_lr_that_of_pretrained_weights_follows_their_size(tmp_path, key, rms, lr):
     file = saved_weights(tmp_path / 'a.pth', rms)
@@ -94,11 +96,11 @@ def test_without_an_adam_lr_that_of_pretrained_weights_follows_their_size(tmp_pa
 def test_weights_that_are_not_read_get_a_low_lr_and_the_assumption_is_stated():
     init_cfg = dict(type='Pretrained', checkpoint='torchvision://resnet18')
     cfg, said = with_muon(shipped('custom/pretrained.py'), model__backbone__init_cfg=init_cfg)
-    assert configured_lr(cfg) == 3.5e-5 and 'assumed RMS of 0.02' in said
+    assert configured_lr(cfg) == 1.8e-4 and 'assumed RMS of 0.02' in said
 
 
 @pytest.mark.parametrize(
-    ('resume', 'name', 'lr'), [(True, 'a.pth', 1.4e-4), (False, 'gone.pth', 1.4e-4), (False, 'a.pth', 3.5e-4)]
+    ('resume', 'name', 'lr'), [(True, 'a.pth', 7.1e-4), (False, 'gone.pth', 7.1e-4), (False, 'a.pth', 1.8e-3)]
 )
 def test_only_a_run_that_goes_on_measures_its_own_checkpoint(tmp_path, resume, name, lr):
     (tmp_path / 'run').mkdir()
@@ -142,3 +144,16 @@ def test_a_shipped_muon_config_is_what_the_flag_makes_of_its_base(name):
     ours, cfg = shipped(f'custom/{name}_muon.py'), shipped(f'custom/{name}.py')
     list(use_optimizer(cfg, 'muon', ours.train_cfg.max_epochs))
     assert ours.optim_wrapper == cfg.optim_wrapper and ours.train_cfg.early_large_batch is True
+
+
+@pytest.mark.parametrize(
+    ('study', 'epochs', 'rms'), [('resnet18', '2', 0.25), ('resnet18', '8', 0.25), ('dinov2', '2', 0.016)]
+)
+def test_the_lr_for_pretrained_weights_is_among_the_best_of_each_committed_sweep(tmp_path, study, epochs, rms):
+    rows = csv.DictReader((REPO / 'docs/muon-lr.csv').read_text(encoding='utf-8').splitlines())
+    swept = [row for row in rows if (row['study'], row['epochs']) == (study, epochs) and row['muon_lr'] != 'own']
+    top1 = {float(row['muon_lr']): float(row['top1']) for row in swept}
+    hooks = [dict(type='PretrainedBackboneHook', checkpoint=saved_weights(tmp_path / 'a.pth', rms))]
+    lr = configured_lr(with_muon(shipped('custom/pretrained.py'), custom_hooks=hooks)[0])
+    (nearest,) = (tried for tried in top1 if tried == pytest.approx(lr, rel=0.2))
+    assert min(top1) < nearest < max(top1) and top1[nearest] > max(top1.values()) - 1
