@@ -45,7 +45,8 @@ def format_study(name: str, rows: Rows) -> str:
             first = ('', '') if number else (ARMS[arm].label, f'{point.lr:g}')
             runs.append([*first, *point.cells('top1')])
     lines += [markdown_table(['arm', 'LR', 'epochs', 'seeds', 'top-1 (%)', 'CPU (s)'], runs)]
-    sweeps = {arm: {t.lr: r.top1 for t, r in rows.of(name, arm, 'held_out').items()} for arm in study.sweeps}
+    held_out = {arm: rows.of(name, arm, 'held_out', epochs) for arm, (epochs, _) in study.sweeps.items()}
+    sweeps = {arm: {trial.lr: run.top1 for trial, run in runs.items()} for arm, runs in held_out.items()}
     rates = sorted({lr for sweep in sweeps.values() for lr in sweep})
     tried = [
         [ARMS[arm].label, *(f'{top1[lr]:.1f}' if lr in top1 else '' for lr in rates)] for arm, top1 in sweeps.items()
