@@ -85,8 +85,8 @@ STUDIES = {
         reference=('et++_muon', 8),
         runs={
             'stock': {12: 1, 48: 1},
-            'muon': {8: 1, 16: 2},
-            'timm_muon': {4: 1, 8: 1, 16: 1},
+            'muon': {8: 1, 16: 1},
+            'timm_muon': {8: 1, 16: 1},
             'et++_muon': {4: 1, 8: 4, 40: 2},
         },
         sweeps={'baseline': (8, 0.001), 'muon': (3, 0.016), 'timm_muon': (2, 0.016)},
