@@ -104,13 +104,19 @@ def test_the_command_of_a_headline_row_has_the_settings_of_its_runs(tmp_path, mo
 
 
 @pytest.mark.parametrize(
-    ('row', 'name', 'epochs'), [(0, 'scenes', (48, 12, 6)), (1, 'swin', (96, 0, 8)), (2, 'tiny', (100, 25, 20))]
+    ('row', 'name', 'epochs'),
+    [
+        (0, 'imagenette', (48, 16, 8)),
+        (1, 'scenes', (48, 12, 6)),
+        (2, 'swin', (96, 16, 8)),
+        (3, 'tiny', (100, 25, 20)),
+    ],
 )
 def test_the_readme_shows_the_committed_rows(row, name, epochs):
     rows, cells = Rows(DOCS / 'evidence.csv'), []
     for arm, budget in zip(('stock', 'timm_muon', 'et++_muon'), epochs):
-        points = [point for point in table.curve(name, arm, rows) if point.epochs == budget]
-        cells += [f'{fmean(p.scores("top1")):.1f}% in {fmean(p.seconds):,.0f} s' for p in points] or ['not run']
+        (point,) = (point for point in table.curve(name, arm, rows) if point.epochs == budget)
+        cells.append(f'{fmean(point.scores("top1")):.1f}% in {"≈ " * point.estimated}{fmean(point.seconds):,.0f} s')
     assert ' | '.join(cells) in re.findall(r'^\|.*% in .*', (REPO / 'README.md').read_text('utf-8'), flags=re.M)[row]
 
 

@@ -28,7 +28,8 @@ def processor_of(name: str, rows: Rows) -> str:
 
 def curve(name: str, arm: str, rows: Rows) -> list[Point]:
     """An arm's points, shortest first."""
-    return points_of(arm, _scored(name, rows), processor_of(name, rows))
+    runs = _scored(name, rows)
+    return points_of(arm, runs, processor_of(name, rows)) if runs else []
 
 
 def format_study(name: str, rows: Rows) -> str:
