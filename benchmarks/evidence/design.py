@@ -163,7 +163,7 @@ STUDIES = {
         config='swin_112px',
         size=112,
         reference=('stock', 96),
-        runs={'stock': {96: 1}, 'timm_muon': {8: 1, 16: 1}, 'et++': {16: 1}, 'et++_muon': {4: 1, 8: 2}},
+        runs={'stock': {48: 1, 96: 1}, 'timm_muon': {8: 1, 16: 1}, 'et++': {16: 1}, 'et++_muon': {4: 1, 8: 2}},
         sweeps={'baseline': (8, 0.001), 'timm_muon': (2, 0.004), 'et++': (2, 0.001), 'et++_muon': (2, 0.004)},
     ),
 }
