@@ -15,6 +15,9 @@ from tests.released.configs import FOLDER_CONFIG, HEAD_FLAGS
 from tests.released.losses import SHIPPED, losses_of, platform_name
 
 STEM = 'backbone.timm_model.conv1.0.weight'
+# Another processor rounds otherwise. These runs magnify that, and stay within 1e-4 for only so many steps; the others
+# do to the end. To see it, set ATEN_CPU_CAPABILITY=avx2 and ONEDNN_MAX_CPU_ISA=AVX2 on a processor with AVX-512.
+STEADY_STEPS = {'custom/resnet_112px_muon.py': 3, 'et/resnet18_plain.py': 1}
 
 
 @pytest.fixture(params=[path.parent for path in Path(__file__).parent.glob('*/head')], ids=lambda path: path.name)
@@ -50,5 +53,7 @@ def test_a_shipped_config_has_the_losses_of_the_release(stored, config):
     released, losses = json.loads(Path('losses.json').read_text()), losses_of(config, 'photos', 'run')
     if released['platform'] == platform_name():
         assert losses == released['losses'][config]
-    else:  # Another processor rounds otherwise, and Muon may choose another precision.
-        assert losses[:3] == pytest.approx(released['losses'][config][:3], rel=0.02)
+    else:
+        steps = slice(STEADY_STEPS.get(config))
+        assert len(losses) == len(released['losses'][config])
+        assert losses[steps] == pytest.approx(released['losses'][config][steps], rel=0.02)

@@ -14,6 +14,8 @@ from tests.api.conftest import STOCK
 from tests.api.runs import record
 from tests.engine.tiny import HARD, assert_same_weights, recorded, tiny_config, train
 
+AGES = 1e6  # The seconds that a graph seems to cost: so many that the machine's own speed does not matter.
+
 
 @pytest.fixture
 def graphs(monkeypatch):
@@ -34,7 +36,8 @@ def graphs(monkeypatch):
     monkeypatch.setitem(torch._dynamo.backends.registry._BACKENDS, 'counting', None)
     found.options = dict(backend='counting')
     torch._dynamo.reset()
-    return found
+    with torch._dynamo.config.patch(cache_size_limit=8):  # torch's default, which importing timm.optim lifts.
+        yield found
 
 
 @pytest.mark.parametrize(
@@ -56,7 +59,7 @@ def test_a_size_has_one_graph_whatever_its_micro_batches_hold(tmp_path, graphs, 
 def test_many_sizes_are_all_compiled(tmp_path, graphs):
     stages = [dict(share=1 / 10, size=size) for size in range(6, 26, 2)]
     train(tmp_path, compile=graphs.options, train_cfg__curriculum=stages, train_cfg__max_epochs=2)
-    assert graphs == [8] * 10 and torch._dynamo.config.cache_size_limit < 10
+    assert graphs == [8] * 10 and torch._dynamo.config.cache_size_limit == 8
 
 
 @pytest.mark.parametrize(
@@ -84,21 +87,22 @@ def test_the_flag_keeps_the_configs_arguments_and_a_resumed_run_can_drop_it(tmp_
 
 
 def test_a_forecast_counts_the_compiler_once_for_each_size_and_apart_from_the_steps(tmp_path, graphs):
-    graphs.cost = 100
+    graphs.cost = AGES
     timings = rehearse(tiny_config(tmp_path, compile=graphs.options, custom_hooks=[]), 0.01)
     report = summarise(timings, 6)
     seconds = {name: hours * 3600 for name, hours in report['hours_by_part'].items()}
-    assert graphs == [8] * 3 and 300 < seconds.pop('compiling') < 350 and sum(seconds.values()) < 100
+    assert graphs == [8] * 3 and 3 <= seconds.pop('compiling') / AGES < 3.5 and sum(seconds.values()) < AGES / 10
     assert 'leave it off' in format_report(report)
     with pytest.raises(SetupError, match='too short'):
-        timings.epochs_within(290)
+        timings.epochs_within(2.9 * AGES)
 
 
 def test_hours_pay_for_the_compiler_once(tmp_path, graphs, monkeypatch):
-    graphs.cost, forecasts = 100, []
+    graphs.cost, forecasts = AGES, []
     monkeypatch.setattr('mmet.api.hours._LONGEST', 0.01)
     monkeypatch.setattr('mmet.bench.timings.Timings.epochs_within', lambda timings, _: forecasts.append(timings) or 1)
     tiny_config(tmp_path / 'run', compile=graphs.options, custom_hooks=[]).dump(tmp_path / 'tiny.py')
-    mmet.train(tmp_path / 'tiny.py', hours=1)
+    mmet.train(tmp_path / 'tiny.py', hours=10 * AGES / 3600)
     (timings,) = forecasts
-    assert len(graphs) == 3 and sum(timings.seconds(timings.plan, timings.stages, timings.routine).values()) < 100
+    seconds = timings.seconds(timings.plan, timings.stages, timings.routine)
+    assert len(graphs) == 3 and sum(seconds.values()) < AGES / 10
