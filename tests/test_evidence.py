@@ -59,6 +59,15 @@ def test_rows_come_back_and_another_processor_has_its_times_converted(tmp_path):
     assert (tmp_path / 'plot.png').read_bytes().startswith(b'\x89PNG')
 
 
+def test_a_named_machine_keeps_its_times_apart_from_those_of_the_same_processor(tmp_path):
+    for machine, seed, seconds in [('', 0, 40), ('', 1, 40), ('a slow VM', 2, 70)]:
+        trial = Trial('scenes', 'et++', 'val', 4, 0.004, seed)
+        Rows(tmp_path / 'rows.csv', machine).add(trial, Result(80, 1600, 4, seconds, 'A CPU'))
+    rows = Rows(tmp_path / 'rows.csv')
+    assert [run.processor for run in rows.values()] == ['A CPU', 'A CPU', 'A CPU on a slow VM']
+    assert '| 4 | 3 | 80.0 ± 0.0 | 40 ± 0 |' in table.format_study('scenes', rows)
+
+
 @pytest.mark.parametrize(
     ('arm', 'sizes', 'batches', 'optimizer'),
     [

@@ -18,7 +18,7 @@ from mmet.errors import MmetError
 from .._sweep import best_lr
 from .._timing import level_the_heap
 from .design import ARMS, STUDIES
-from .rows import Result, Rows, Trial
+from .rows import Result, Rows, Trial, add_output_arguments
 from .table import draw, format_study
 from .trials import run_trial
 
@@ -70,13 +70,12 @@ def main() -> None:
     parser.add_argument('--longest', type=float, default=float('inf'), help='leave out runs of more epochs')
     parser.add_argument('--studies', nargs='+', choices=STUDIES, default=list(STUDIES))
     parser.add_argument('--arms', nargs='+', choices=ARMS, default=list(ARMS))
-    parser.add_argument('--results', type=Path, default=Path('docs/evidence.csv'), help='default: %(default)s')
-    parser.add_argument('--plot', type=Path, default=Path('docs/images/evidence.png'), help='default: %(default)s')
+    add_output_arguments(parser, 'evidence')
     parser.add_argument('--work-dir', type=Path, default=Path('work_dirs/benchmarks/evidence'))
     args = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS='1', CUDA_VISIBLE_DEVICES='')
     multiprocessing.set_forkserver_preload(['mmet'])
-    rows = Rows(args.results)
+    rows = Rows(args.results, args.machine)
     for name in args.studies:
         if getattr(args, STUDIES[name].data):
             complete(name, rows, args)

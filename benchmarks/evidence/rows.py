@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import argparse
 import csv
 import io
 import threading
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +40,12 @@ class Result:
 
 
 class Rows(dict[Trial, Any]):
-    """The results in ``path``, which need not exist yet."""
+    """The results in ``path``, which need not exist yet. New ones name ``machine`` after their processor."""
 
     result_kind: type = Result
 
-    def __init__(self, path: Path) -> None:
-        self.path, self._lock = path, threading.Lock()
+    def __init__(self, path: Path, machine: str = '') -> None:
+        self.path, self._machine, self._lock = path, machine, threading.Lock()
         for row in csv.DictReader(path.read_text(encoding='utf-8-sig').splitlines() if path.exists() else ()):
             if row.get('format_version') != str(FORMAT_VERSION):
                 raise SetupError(f'{path} is not a file of results in format {FORMAT_VERSION}. Give another --results.')
@@ -53,7 +54,9 @@ class Rows(dict[Trial, Any]):
     def add(self, trial: Trial, result: Any) -> None:
         """Keep one more, on disk too."""
         with self._lock:
-            self[trial] = result
+            self[trial] = (
+                replace(result, processor=f'{result.processor} on {self._machine}') if self._machine else result
+            )
             text = io.StringIO()
             writer = csv.writer(text, lineterminator='\n')
             writer.writerow([*(field.name for kind in (trial, result) for field in fields(kind)), 'format_version'])
@@ -65,6 +68,15 @@ class Rows(dict[Trial, Any]):
     def of(self, *start: Any) -> dict[Trial, Any]:
         """The runs whose `Trial` begins with these fields."""
         return {trial: result for trial, result in list(self.items()) if astuple(trial)[: len(start)] == start}
+
+
+def add_output_arguments(parser: argparse.ArgumentParser, name: str) -> None:
+    """Add the flags for the rows and the plot of the comparison that ``docs/`` has under ``name``."""
+    parser.add_argument('--results', type=Path, default=Path(f'docs/{name}.csv'), help='default: %(default)s')
+    parser.add_argument('--plot', type=Path, default=Path(f'docs/images/{name}.png'), help='default: %(default)s')
+    parser.add_argument(
+        '--machine', default='', help='a name for this machine, if the results have another with the same processor'
+    )
 
 
 def _parse(kind: Any, row: dict[str, str]) -> Any:

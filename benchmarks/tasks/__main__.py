@@ -15,7 +15,7 @@ from pathlib import Path
 
 from .._sweep import best_lr
 from .._timing import level_the_heap
-from ..evidence.rows import Trial
+from ..evidence.rows import Trial, add_output_arguments
 from .design import TASKS
 from .table import ScoreRows, draw, format_task, format_tuning
 from .trials import Scores, run_trial
@@ -49,12 +49,11 @@ def main() -> None:
     for name, task in TASKS.items():
         parser.add_argument(f'--{name}', type=Path, metavar='DIR', help=f'the data of: {task.title}')
     parser.add_argument('--longest', type=float, default=float('inf'), help='leave out runs of more epochs')
-    parser.add_argument('--results', type=Path, default=Path('docs/tasks.csv'), help='default: %(default)s')
-    parser.add_argument('--plot', type=Path, default=Path('docs/images/tasks.png'), help='default: %(default)s')
+    add_output_arguments(parser, 'tasks')
     args = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS='1', CUDA_VISIBLE_DEVICES='')
     multiprocessing.set_forkserver_preload(['mmet'])
-    rows = ScoreRows(args.results)
+    rows = ScoreRows(args.results, args.machine)
     for name in TASKS:
         if root := getattr(args, name):
             complete(name, rows, root.resolve(), args.longest)
