@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-#: Each arm's ``--cfg-options`` beside ``--curriculum et++``; None for no curriculum.
-ARMS: dict[str, dict[str, Any] | None] = {
-    'stock': None,
-    'et++': {},
-    'et++_stride_16': {'default_hooks.param_scheduler.stride': 16},
-    'et++_from_96': {'default_hooks.param_scheduler.min_size': 96},
-    'et++_from_128': {'default_hooks.param_scheduler.min_size': 128},
-}
-LABELS = {
-    'stock': 'Stock',
-    'et++': 'ET++',
-    'et++_stride_16': 'ET++, `stride=16`',
-    'et++_from_96': 'ET++, `min_size=96`',
-    'et++_from_128': 'ET++, `min_size=128`',
+
+@dataclass(frozen=True)
+class Arm:
+    """One way to train: its name in tables and plots, two flags of ``mmet train``, and arguments of the hook."""
+
+    label: str
+    curriculum: str | None = 'et++'
+    optimizer: str | None = None
+    hook: dict[str, Any] = field(default_factory=dict)
+
+
+ARMS = {
+    'stock': Arm('Stock', curriculum=None),
+    'et++': Arm('ET++'),
+    'et++_stride_16': Arm('ET++, `stride=16`', hook=dict(stride=16)),
+    'et++_from_96': Arm('ET++, `min_size=96`', hook=dict(min_size=96)),
+    'et++_from_128': Arm('ET++, `min_size=128`', hook=dict(min_size=128)),
+    'muon': Arm('Muon', curriculum=None, optimizer='muon'),
+    'et++_muon': Arm('ET++ with Muon', optimizer='muon'),
 }
 
 

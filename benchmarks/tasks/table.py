@@ -8,7 +8,7 @@ from statistics import mode
 from .._curves import Panel, draw_panels, markdown_table
 from ..evidence.points import Point, as_curves, points_of
 from ..evidence.rows import Rows
-from .design import LABELS, TASKS
+from .design import ARMS, TASKS
 from .trials import Scores
 
 
@@ -29,7 +29,7 @@ def format_task(name: str, rows: Rows) -> str:
     task, lines = TASKS[name], []
     columns = ['score', *['small_objects'] * bool(task.small)]
     for arm in task.runs:
-        lines += [[LABELS[arm], f'{point.lr:g}', *point.cells(*columns)] for point in curve(name, arm, rows)]
+        lines += [[ARMS[arm].label, f'{point.lr:g}', *point.cells(*columns)] for point in curve(name, arm, rows)]
     head = ['arm', 'LR', 'epochs', 'seeds', task.unit, *['AP of the platelets'] * bool(task.small), 'CPU (s)']
     return markdown_table(head, lines)
 
@@ -40,7 +40,7 @@ def format_tuning(name: str, rows: Rows) -> str:
     tried = {arm: rows.of(name, arm, 'val').items() for arm in (*task.runs, *task.variants)}
     scores = {arm: {trial.lr: f'{run.score:.1f}' for trial, run in runs} for arm, runs in tried.items()}
     rates = sorted({lr for by_lr in scores.values() for lr in by_lr})
-    lines = [[LABELS[arm], *(by_lr.get(lr, '') for lr in rates)] for arm, by_lr in scores.items()]
+    lines = [[ARMS[arm].label, *(by_lr.get(lr, '') for lr in rates)] for arm, by_lr in scores.items()]
     return markdown_table([f'{task.unit} on the validation split, at LR', *(f'{lr:g}' for lr in rates)], lines)
 
 
@@ -51,6 +51,6 @@ def draw(rows: Rows, path: Path) -> None:
         curves = []
         for arm, colour in zip(task.runs, ('black', 'tab:blue')):
             points = curve(name, arm, rows)
-            curves += as_curves(LABELS[arm], colour, points, 'score') * (len(points) > 1)
+            curves += as_curves(ARMS[arm].label, colour, points, 'score') * (len(points) > 1)
         panels += [Panel(task.title, f'{task.unit} (%)', curves)] * bool(curves)
     draw_panels(panels, path)

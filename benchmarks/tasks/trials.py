@@ -47,7 +47,9 @@ def run_trial(trial: Trial, root: Path) -> Scores:
     flags: dict[str, Any] = dict(epochs=trial.epochs, lr=trial.lr, seed=trial.seed, amp=True)
     loaders = ['train_dataloader', *['val_dataloader'] * bool(task.metric)]
     options = {f'{loader}.dataset.data_root': str(root) for loader in loaders}
-    flags.update(curriculum=None if ARMS[trial.arm] is None else 'et++', cfg_options=options | (ARMS[trial.arm] or {}))
+    arm = ARMS[trial.arm]
+    options.update({f'default_hooks.param_scheduler.{name}': value for name, value in arm.hook.items()})
+    flags.update(curriculum=arm.curriculum, optimizer=arm.optimizer, cfg_options=options)
     with tempfile.TemporaryDirectory() as work_dir, redirect_stdout(StringIO()):
         cfg, _ = prepare(Flags(config, work_dir=work_dir, **flags), 'train')
         if task.weights:
