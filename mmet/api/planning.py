@@ -14,6 +14,7 @@ from mmet.bench.report import summarise
 from mmet.config_tree import LOOP, type_name
 from mmet.cores_and_ranks import rank_and_world_size
 from mmet.engine.checks.mistakes import arguments_of, explaining_mistakes, unknown_argument
+from mmet.engine.config.budget import for_a_run_elsewhere
 from mmet.engine.config.flags import Flags
 from mmet.engine.config.prepare import prepare
 from mmet.engine.loop.train_loop import CurriculumTrainLoop
@@ -25,16 +26,24 @@ from mmet.terminal.view import TrainingView
 
 def summarise_plan(flags: Flags, dataset_size: int | None, world_size: int, plot: Path | None) -> dict[str, Any]:
     """The stages of the run and its saving in FLOPs. With ``dataset_size``, no data is read."""
-    cfg, _ = prepare(flags, 'read')
-    _check_loop_arguments(cfg)
-    if dataset_size is None:
+    if world_size < 1 or (dataset_size is not None and dataset_size < 1):
+        raise SetupError('--world-size and --dataset-size must be above 0.')
+    if flags.epochs == 0:
+        raise SetupError('--epochs 0 trains the head alone, so it has no stages to plan. Give a number above 0.')
+
+    def count_images(cfg: Config) -> int:
         try:
             with explaining_mistakes(cfg):
-                dataset_size = count_training_images(cfg)
+                return dataset_size or count_training_images(cfg)
         except SetupError as error:
             raise SetupError(f'{error} To plan without the data, pass --dataset-size N.') from error
+
+    with for_a_run_elsewhere(count_images, world_size):
+        cfg, _ = prepare(flags, 'read')
+    _check_loop_arguments(cfg)
+    images = count_images(cfg)
     with explaining_mistakes(cfg):
-        plan, summary = forecast(cfg, dataset_size, world_size)
+        plan, summary = forecast(cfg, images, world_size)
         if plot:
             print('Wrote', *plot_plan(cfg, plan, plot))
     return summary

@@ -75,6 +75,18 @@ def add_input_arguments(parser: argparse.ArgumentParser, size: bool = True) -> N
         )
 
 
+def add_epochs_argument(parser: argparse.ArgumentParser) -> None:
+    """Add the budget."""
+    parser.add_argument(
+        '--epochs',
+        type=float,
+        metavar='E',
+        help='the length of the run, to which the learning rate schedule is stretched; with the et++ curriculum, '
+        'an epoch is the compute of one pass over the data at the final size; with custom/pretrained.py, 0 '
+        'fits only the linear probe',
+    )
+
+
 def add_launch_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags of a command that builds a Runner. `apply_launch_arguments` applies them."""
     parser.add_argument(

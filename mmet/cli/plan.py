@@ -14,6 +14,7 @@ from . import options
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_config_arguments(parser)
     options.add_input_arguments(parser)
+    options.add_epochs_argument(parser)
     parser.add_argument(
         '--dataset-size', type=_count, metavar='N', help='plan for N training images, without reading the dataset'
     )

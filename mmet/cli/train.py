@@ -69,14 +69,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that decide how long a run takes, which ``mmet bench`` has too."""
-    parser.add_argument(
-        '--epochs',
-        type=float,
-        metavar='E',
-        help='the length of the run, to which the learning rate schedule is stretched; with the et++ curriculum, '
-        'an epoch is the compute of one pass over the data at the final size; with custom/pretrained.py, 0 '
-        'fits only the linear probe',
-    )
+    options.add_epochs_argument(parser)
     parser.add_argument(
         '--batch-size',
         type=lambda text: int(text) if text.isdecimal() else text,

@@ -51,6 +51,11 @@ def test_plan_prints_nothing_but_json(capsys, tmp_path, monkeypatch):
     assert [stage['steps'] for stage in summary['stages']] == [68118, 49045, 25023]
 
 
+def test_plan_takes_the_budget_that_train_does(capsys):
+    assert main(['plan', 'custom/resnet_112px.py', '--dataset-size', '6400', '--epochs', '7', '--json']) == 0
+    assert json.loads(capsys.readouterr().out)['compute'] == pytest.approx(7, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ('arguments', 'message'),
     [
@@ -62,6 +67,8 @@ def test_plan_prints_nothing_but_json(capsys, tmp_path, monkeypatch):
         (['bench', 'custom/resnet_112px.py', '--world-size', '0'], 'above 0'),
         (['plan', 'et++/resnet50.py'], '--dataset-size'),
         (['plan', 'mmpretrain::resnet/resnet18_8xb32_in1k.py', '--dataset-size', '9999'], '--curriculum'),
+        (['plan', 'custom/pretrained.py', '--dataset-size', '1000', '--epochs', '0'], 'no stages'),
+        ([*PLAN[:-1], '0'], 'above 0'),
         ([*PLAN[:-1], '3'], '3 ranks cannot share total_batch_size=4096'),
         ([*PLAN, '--cfg-options', 'train_cfg.curriculum=[(0.5,100),(0.5,224)]'], 'Use 96 or 128'),
         (['test', 'custom/resnet_112px.py', 'x.pth', '--out', 'x.json'], '--out-item metrics'),

@@ -169,6 +169,17 @@ def test_a_plan_costs_two_thirds_of_the_config(toolboxes, capsys, config, images
     assert plan['compute_speedup'] == pytest.approx(1.5, rel=0.03)
 
 
+@pytest.mark.parametrize('budget', [['--epochs', '30'], ['--cfg-options', 'train_cfg.max_epochs=30']])
+@pytest.mark.parametrize('ranks', ['1', '4'])
+def test_a_plan_counts_iterations_for_the_images_and_ranks_that_it_is_given(toolboxes, capsys, budget, ranks):
+    config = 'mmseg::pspnet/pspnet_r50-d8_4xb2-40k_cityscapes-512x1024.py'
+    given = ['--dataset-size', '2975', '--world-size', ranks, *budget]
+    assert main(['plan', config, '--curriculum', 'et++', '--json', *given]) == 0
+    plan = json.loads(capsys.readouterr().out)
+    assert plan['compute'] == pytest.approx(30, rel=0.01)
+    assert plan['stages'][-1]['steps'] == pytest.approx(0.4 * 30 * 2975 / (2 * int(ranks)), rel=0.01)
+
+
 @pytest.mark.parametrize(
     ('toolbox', 'config', 'curriculum', 'told'),
     [

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from mmengine.config import Config
@@ -19,6 +21,8 @@ from mmet.errors import SetupError
 _STRETCHING = StretchedParamSchedulerHook.__name__
 #: The arguments of the loop and of hooks that name an epoch of the run.
 _EPOCH_MARKS = ('action_epoch', 'begin_epoch', 'save_begin', 'val_begin', 'switch_epoch', 'epoch_queue_starts')
+_count_images: ContextVar[Callable[[Config], int]] = ContextVar('count_images', default=count_training_images)
+_world_size: ContextVar[int | None] = ContextVar('world_size', default=None)
 
 
 def set_epochs(cfg: Config, epochs: float, marks: float | None = None) -> list[str]:
@@ -106,12 +110,23 @@ def _keep_counts(cfg: Config, factor: float, by_epoch: bool) -> None:
             part[key] = max(round(part[key] * factor), 1)
 
 
+@contextmanager
+def for_a_run_elsewhere(count_images: Callable[[Config], int], world_size: int) -> Iterator[None]:
+    """Inside, a config is fitted to so many training images and ranks, in place of this machine's."""
+    tokens = _count_images.set(count_images), _world_size.set(world_size)
+    try:
+        yield
+    finally:
+        _count_images.reset(tokens[0])
+        _world_size.reset(tokens[1])
+
+
 def world_size_of(cfg: Config) -> int:
-    return rank_and_world_size(cfg.get('launcher', 'none'))[1]
+    return _world_size.get() or rank_and_world_size(cfg.get('launcher', 'none'))[1]
 
 
 def _iterations_of_a_pass(cfg: Config) -> float:
-    return count_training_images(cfg) / (cfg.train_dataloader.get('batch_size', 1) * world_size_of(cfg))
+    return _count_images.get()(cfg) / (cfg.train_dataloader.get('batch_size', 1) * world_size_of(cfg))
 
 
 def _scheduler_hook(cfg: Config) -> dict[str, Any]:
