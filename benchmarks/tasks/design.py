@@ -41,6 +41,7 @@ class Task:
         metric: The toolbox's name of the score; '' for a linear probe.
         small: Likewise for the score of the smallest objects.
         to_percent: The factor on both.
+        like: The task whose data and LRs it takes, if it has none of its own.
     """
 
     title: str
@@ -52,6 +53,7 @@ class Task:
     metric: str = ''
     small: str = ''
     to_percent: float = 1
+    like: str = ''
 
 
 _RESNET = 'timm/resnet18.a1_in1k'
@@ -64,6 +66,15 @@ TASKS = {
         variants=('et++_stride_16', 'et++_from_96'),
         weights=_RESNET,
         metric='mIoU',
+    ),
+    'camvid_large': Task(
+        'CamVid at twice the size',
+        'mIoU',
+        {'stock': {25: 1, 50: 1}, 'et++': {33: 1}},
+        sweep=(6, 0.002),
+        weights=_RESNET,
+        metric='mIoU',
+        like='camvid',
     ),
     'bccd': Task(
         'Detection on BCCD',
