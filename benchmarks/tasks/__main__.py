@@ -33,7 +33,10 @@ def complete(name: str, rows: ScoreRows, root: Path, longest: float) -> None:
         return rows[trial]
 
     def lr_of(arm: str) -> float:
-        return best_lr(lambda lr: result(Trial(name, arm, 'val', task.sweep[0], lr, 0)).score, task.sweep[1])[0]
+        def score(lr: float) -> float:
+            return result(Trial(task.like or name, arm, 'val', task.sweep[0], lr, 0)).score
+
+        return best_lr(score, task.first_lr(arm))[0]
 
     for arm in task.variants:
         result(Trial(name, arm, 'val', task.sweep[0], lr_of('et++'), 0))
@@ -47,17 +50,18 @@ def complete(name: str, rows: ScoreRows, root: Path, longest: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog='python -m benchmarks.tasks', description=__doc__)
     for name, task in TASKS.items():
-        parser.add_argument(f'--{name}', type=Path, metavar='DIR', help=f'the data of: {task.title}')
+        if not task.like:
+            parser.add_argument(f'--{name}', type=Path, metavar='DIR', help=f'the data of: {task.title}')
     parser.add_argument('--longest', type=float, default=float('inf'), help='leave out runs of more epochs')
     add_output_arguments(parser, 'tasks')
     args = parser.parse_args()
     os.environ.update(OMP_NUM_THREADS='1', CUDA_VISIBLE_DEVICES='')
     multiprocessing.set_forkserver_preload(['mmet'])
     rows = ScoreRows(args.results, args.machine)
-    for name in TASKS:
-        if root := getattr(args, name):
+    for name, task in TASKS.items():
+        if root := getattr(args, task.like or name):
             complete(name, rows, root.resolve(), args.longest)
-        print(format_task(name, rows), format_tuning(name, rows), sep='\n\n', end='\n\n')
+        print(format_task(name, rows), *[format_tuning(name, rows)] * (not task.like), sep='\n\n', end='\n\n')
     draw(rows, args.plot)
 
 

@@ -49,8 +49,8 @@ def draw(rows: Rows, path: Path) -> None:
     panels = []
     for name, task in TASKS.items():
         curves = []
-        for arm, colour in zip(task.runs, ('black', 'tab:blue')):
-            points = curve(name, arm, rows)
-            curves += as_curves(ARMS[arm].label, colour, points, 'score') * (len(points) > 1)
-        panels += [Panel(task.title, f'{task.unit} (%)', curves)] * bool(curves)
+        for arm in task.runs:
+            curves += as_curves(ARMS[arm].label, ARMS[arm].colour, curve(name, arm, rows), 'score')
+        if any(len(one.seconds) > 1 for one in curves):
+            panels.append(Panel(task.title, f'{task.unit} (%)', curves))
     draw_panels(panels, path)
