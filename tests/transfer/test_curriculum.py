@@ -14,6 +14,8 @@ from benchmarks.stock_families.drawn_data import write_images
 from benchmarks.stock_families.dry_run import small_config
 from mmet.cli import main
 from mmet.engine.config.adapt import add_curriculum
+from mmet.engine.config.flags import Flags
+from mmet.engine.config.prepare import prepare
 from mmet.engine.config.reading import load_config
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
@@ -192,6 +194,22 @@ def test_a_plan_counts_iterations_for_the_images_and_ranks_that_it_is_given(tool
 def test_the_flag_says_which_tasks_have_gained_nothing(toolboxes, tmp_path, toolbox, config, curriculum, told):
     changes = add_curriculum(small_config(toolbox, config, tmp_path), curriculum)
     assert any('Do not count on a gain' in change for change in changes) == told
+
+
+@pytest.mark.parametrize('curriculum', [None, 'et++'])
+@pytest.mark.parametrize('task', ['segmenter', 'detector'])
+def test_muon_trains_the_backbone_of_a_stock_config_and_adamw_its_head(toolboxes, tmp_path, task, curriculum):
+    root = write_images(tmp_path)
+    cfg = small_config(*SEGMENTER, root, side=128) if task == 'segmenter' else mask_rcnn(root)
+    cfg.dump(tmp_path / 'stock.py')
+    flags = Flags(tmp_path / 'stock.py', optimizer='muon', curriculum=curriculum, epochs=2, no_validate=True)
+    with isolated_run():
+        runner = build_runner(prepare(flags, 'train')[0])
+        runner.train()
+    state, weights = runner.optim_wrapper.optimizer.state, dict(runner.model.named_parameters())
+    by_muon = {name.split('.')[0] for name in weights if 'momentum_buffer' in state.get(weights[name], ())}
+    assert by_muon == ({'backbone'} if task == 'segmenter' else {'backbone', 'neck'})
+    assert all((weight in state) == weight.requires_grad and weight.isfinite().all() for weight in weights.values())
 
 
 def test_yoloxs_switch_keeps_its_place_on_the_lr_curve(toolboxes):
