@@ -33,8 +33,9 @@ _OF_THE_HOOK = {field.name for field in fields(StockSettings)} | {'early_large_b
 SIZE_KEYS = ('crop_size', 'size', 'scale', 'scales', 'img_scale', 'input_size')
 _LEAST_SIDE = 16  # A pair of smaller numbers is a range of ratios.
 _NO_GAIN = (
-    'Do not count on a gain: in our CPU runs, a segmenter and a detector reached their scores no sooner than without '
-    'the curriculum, and scored less on two thirds of the compute. No GPU run has been made. See docs/other-tasks.md.'
+    'Do not count on a gain from the curriculum alone: in our CPU runs, a segmenter and a detector reached their '
+    'scores no sooner with it. Both gained from --optimizer muon, and the detector most from the two together. No GPU '
+    'run has been made. See docs/other-tasks.md.'
 )
 
 
