@@ -53,10 +53,10 @@ class Rows(dict[Trial, Any]):
 
     def add(self, trial: Trial, result: Any) -> None:
         """Keep one more, on disk too."""
+        if self._machine:
+            result = replace(result, processor=f'{result.processor} on {self._machine}')
         with self._lock:
-            self[trial] = (
-                replace(result, processor=f'{result.processor} on {self._machine}') if self._machine else result
-            )
+            self[trial] = result
             text = io.StringIO()
             writer = csv.writer(text, lineterminator='\n')
             writer.writerow([*(field.name for kind in (trial, result) for field in fields(kind)), 'format_version'])

@@ -61,7 +61,9 @@ def main() -> None:
     for name, task in TASKS.items():
         if root := getattr(args, task.like or name):
             complete(name, rows, root.resolve(), args.longest)
-        print(format_task(name, rows), *[format_tuning(name, rows)] * (not task.like), sep='\n\n', end='\n\n')
+        print(format_task(name, rows), end='\n\n')
+        if not task.like:
+            print(format_tuning(name, rows), end='\n\n')
     draw(rows, args.plot)
 
 
