@@ -32,11 +32,13 @@ def summarise_plan(flags: Flags, dataset_size: int | None, world_size: int, plot
         raise SetupError('--epochs 0 trains the head alone, so it has no stages to plan. Give a number above 0.')
 
     def count_images(cfg: Config) -> int:
+        nonlocal dataset_size  # Counted once, since reading COCO's annotations is slow.
         try:
             with explaining_mistakes(cfg):
-                return dataset_size or count_training_images(cfg)
+                dataset_size = dataset_size or count_training_images(cfg)
         except SetupError as error:
             raise SetupError(f'{error} To plan without the data, pass --dataset-size N.') from error
+        return dataset_size
 
     with for_a_run_elsewhere(count_images, world_size):
         cfg, _ = prepare(flags, 'read')

@@ -3,6 +3,7 @@
 import json
 import sys
 from itertools import groupby
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from mmet.engine.config.prepare import prepare
 from mmet.engine.config.reading import load_config
 from mmet.engine.launch.isolation import isolated_run
 from mmet.engine.launch.runner import build_runner
+from mmet.engine.planning import preview
 from mmet.errors import SetupError
 from tests.commands import REPO, run
 from tests.engine.tiny import load, log_of
@@ -180,6 +182,13 @@ def test_a_plan_counts_iterations_for_the_images_and_ranks_that_it_is_given(tool
     plan = json.loads(capsys.readouterr().out)
     assert plan['compute'] == pytest.approx(30, rel=0.01)
     assert plan['stages'][-1]['steps'] == pytest.approx(0.4 * 30 * 2975 / (2 * int(ranks)), rel=0.01)
+
+
+def test_a_plan_reads_the_dataset_once(toolboxes, capsys, tmp_path):
+    given = ['--data-root', str(shapes.write_ade20k(tmp_path)), '--epochs', '300', '--json']
+    with mock.patch('mmet.engine.planning.preview.build_dataset', wraps=preview.build_dataset) as build:
+        assert main(['plan', 'transfer/ade20k/upernet_swin_t_160k.py', '--curriculum', 'et++', *given]) == 0
+    assert build.call_count == 1 and json.loads(capsys.readouterr().out)['compute'] == pytest.approx(300, rel=0.01)
 
 
 @pytest.mark.parametrize(
