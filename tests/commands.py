@@ -21,7 +21,7 @@ def free_port():
 def run(*command, cwd=REPO, check=True, **env):
     env = {**os.environ, 'PYTHON': sys.executable, 'PORT': free_port(), 'PYTHONPATH': str(REPO), **env}
     if str(REPO) in env['PYTHONPATH'].split(os.pathsep):
-        env['PYTHONPATH'] += f'{os.pathsep}{REPO / "tests/nccl_rules"}'
+        env['PYTHONPATH'] += f'{os.pathsep}{REPO / "tests/subprocess_site"}'
     done = subprocess.run(list(map(str, command)), cwd=cwd, env=env, capture_output=True, text=True, timeout=900)
     if check and done.returncode:
         raise AssertionError(f'{command} exited with {done.returncode}:\n{done.stdout[-3000:]}\n{done.stderr[-5000:]}')

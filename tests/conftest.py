@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -67,3 +68,10 @@ def no_leftover_runner():
 
     for manager in (DefaultScope, MMLogger, MessageHub, Visualizer):
         manager._instance_dict.clear()
+
+
+@pytest.fixture(scope='module', autouse=True)
+def cheap_collections(no_leftover_runner):
+    """Each stock dataset collects garbage, which takes longer than a tiny run if it has to walk torch's heap."""
+    gc.collect()
+    gc.freeze()

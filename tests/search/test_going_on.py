@@ -6,7 +6,6 @@ import pytest
 from mmengine.config import Config
 
 from mmet.cli import main
-from tests.engine.config.conftest import cheap_collections  # noqa: F401
 from tests.engine.config.ordinary import write_config, write_data
 
 SMALL = ['train_dataloader.num_workers=0', 'val_dataloader.num_workers=0', 'train_dataloader.batch_size=2']

@@ -18,7 +18,6 @@ from mmet.search import Search, SearchSettings
 from mmet.search.fraction import DatasetFraction
 from tests import commands
 from tests.engine import tiny
-from tests.engine.config.conftest import cheap_collections  # noqa: F401
 
 SETTINGS = dict(stages=3, sizes=(12, 16, 24), finetune_epochs=0.5)
 

@@ -1,6 +1,6 @@
 """NCCL's rules, put on the collectives of every test: gloo, and one rank alone, take tensors that NCCL refuses.
 
-`tests.commands.run` puts this folder on the path, so that ``sitecustomize.py`` does the same in the ranks it starts.
+``subprocess_site/sitecustomize.py`` does the same in the ranks that a test starts.
 """
 
 import functools
