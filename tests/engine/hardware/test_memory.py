@@ -37,7 +37,6 @@ class HungryNet(TinyNet):
 @pytest.fixture
 def like_a_gpu(monkeypatch):
     monkeypatch.setattr('mmet.engine.hardware.memory.recovers_from_overflow', lambda device: True)
-    monkeypatch.setattr('mmet.engine.hardware.memory.gc.collect', lambda: None)
 
 
 def hungry(images):

@@ -8,8 +8,6 @@ from mmet.engine.loop.heap import frozen_heap
 @pytest.fixture(autouse=True)
 def nothing_frozen():
     gc.unfreeze()
-    yield
-    gc.freeze()
 
 
 def is_watched(value):
